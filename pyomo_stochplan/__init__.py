@@ -1,0 +1,54 @@
+"""Production planning under random demand, as Pyomo blocks.
+
+The public API is the names in `__all__`. Each is imported on first use, which keeps this import cheap.
+"""
+
+from importlib import import_module
+from typing import Any
+
+_HOMES = {
+    "errors": "InfeasibleError InputError ServiceWarning SolveError StochplanError TooLargeError UnsupportedError",
+    "demand.base": "Demand",
+    "demand.normal": "Normal",
+    "demand.parametric": "Gamma NegativeBinomial Poisson",
+    "demand.tabular": "Discrete Empirical Scenarios",
+    "demand.fitting": "fit",
+    "problems.service": "FillRate NoStockout SoftTarget",
+    "problems.costs": "PiecewiseCost",
+    "problems.items": "Item Resource Source",
+    "problems.planning": "PlanningProblem",
+    "problems.two_stage": "Stage TwoStageProblem",
+    "problems.shipping": "Shipping CapacityOption FixedCommitment FlexibleCommitment",
+    "problems.chain": "Lane SupplyChain",
+    "problems.make_to_order": "MakeToOrderProblem",
+    "problems.push_pull": "PushPullProblem",
+    "problems.periodic_push_pull": "PeriodicPushPullProblem",
+    "problems.no_bc": "NoBCProblem",
+    "results.base": "Result",
+    "results.plan": "Plan",
+    "results.performance": "Estimate Performance",
+    "results.policies": "BaseStock DualIndex ReorderPoint Threshold",
+    "results.make_to_order_rules": "CyclicRule RefinedXTRule SilverMealRule XTRule",
+    "blocks.service": "ServiceLevelBlock",
+    "blocks.planning": "PlanningBlock",
+    "blocks.two_stage": "TwoStageBlock",
+    "blocks.lane": "LaneBlock",
+    "blocks.chain": "SupplyChainBlock",
+    "solving.api": "solve",
+    "control.api": "compare evaluate simulate tune",
+    "control.rolling": "RollingHorizon",
+    "control.backtest": "backtest",
+    "files.history": "read_history",
+    "files.storage": "load save",
+    "report.plots": "plot",
+    "report.page": "report",
+}
+_MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
+__all__ = sorted(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+    return value

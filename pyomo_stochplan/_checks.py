@@ -1,0 +1,177 @@
+"""Validation of users' numbers, and their conversion to immutable values."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NoReturn, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyomo_stochplan.errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+Numbers: TypeAlias = "float | Sequence[float] | NDArray[Any]"
+"""One number, or one for each period."""
+Profile: TypeAlias = "float | tuple[float, ...]"
+"""`Numbers` after validation."""
+
+LARGEST = 1e15
+"""Solvers read larger numbers as infinite, and floats stop holding whole units."""
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+
+class FrozenDict(dict[K, V]):
+    """A dict that cannot be changed, and still pickles and hashes."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("problem data is frozen: make a changed copy with dataclasses.replace")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self),)
+
+
+def assign(instance: object, **values: Any) -> None:
+    """Store validated values on a frozen dataclass."""
+    for name, value in values.items():
+        object.__setattr__(instance, name, value)
+
+
+def number(value: Any, field: str, *, signed: bool = False, positive: bool = False) -> float:
+    """One finite number: not negative unless `signed`, and above zero if `positive`."""
+    if type(value) not in (float, int):
+        if isinstance(value, np.ndarray) and value.ndim == 0:
+            value = value.item()
+        if isinstance(value, bool) or not isinstance(value, Real | Decimal):
+            raise InputError(f"{field} must be a number, not {value!r:.60}")
+    result = float(value)
+    if math.isnan(result):
+        raise InputError(f"{field} is missing (NaN)")
+    if abs(result) > LARGEST:
+        raise InputError(f"{field} must be finite and at most {LARGEST:g} in size, not {result:g}")
+    if positive and result <= 0:
+        raise InputError(f"{field} must be above zero, not {result:g}")
+    if result < 0 and not signed:
+        raise InputError(f"{field} must not be negative, but is {result:g}")
+    return result
+
+
+def whole(value: Any, field: str, *, minimum: int | None = 0) -> int:
+    """One whole number, at least `minimum`."""
+    result = number(value, field, signed=True)
+    if not result.is_integer():
+        raise InputError(f"{field} must be a whole number, not {result:g}")
+    if minimum is not None and result < minimum:
+        raise InputError(f"{field} must be at least {minimum}, not {result:g}")
+    return int(result)
+
+
+def is_sequence(value: Any) -> bool:
+    """Whether `value` is an ordered collection, such as a list, an array or a Series."""
+    if type(value) in (float, int):
+        return False
+    ordered = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping | set | frozenset)
+    return ordered and getattr(value, "ndim", 1) > 0
+
+
+def profile(value: Any, field: str, *, signed: bool = False, positive: bool = False, unit: str = "period") -> Profile:
+    """One number, or a tuple of one for each period."""
+    if not is_sequence(value):
+        return number(value, field, signed=signed, positive=positive)
+    if getattr(value, "ndim", 1) > 1:
+        raise InputError(f"{field} must be one number or one for each {unit}, not a table of shape {value.shape}")
+    if isinstance(getattr(value, "dtype", None), np.dtype) and value.dtype.kind in "iuf" and len(value):
+        array = np.asarray(value, dtype=float)
+        low = array.min()
+        if np.abs(array).max() <= LARGEST and (low > 0 or (not positive and (signed or low == 0))):
+            return tuple(array.tolist())
+    values = tuple(
+        number(entry, f"{field} in {unit} {position}", signed=signed, positive=positive)
+        for position, entry in enumerate(value, 1)
+    )
+    if not values:
+        raise InputError(f"{field} is empty")
+    return values
+
+
+def limit(value: Any, field: str) -> Profile | None:
+    """A profile in which `None`, for the whole or for a period, means no limit; such a period is kept as `None`."""
+    if value is None:
+        return None
+    if isinstance(value, list | tuple) and any(entry is None for entry in value):
+        checked = profile([0 if entry is None else entry for entry in value], field)
+        return tuple(None if raw is None else entry for raw, entry in zip(value, checked))  # type: ignore[arg-type,misc]
+    return profile(value, field)
+
+
+def probability(value: Any, field: str) -> Profile:
+    """A profile strictly between 0 and 1."""
+    result = profile(value, field, signed=True)
+    for period, entry in enumerate(result if isinstance(result, tuple) else (result,), 1):
+        if not 0 < entry < 1:
+            where = f" in period {period}" if isinstance(result, tuple) else ""
+            hint = f" (for {entry:g}%, write {entry / 100:g})" if 1 < entry < 100 else ""
+            raise InputError(f"{field}{where} must lie strictly between 0 and 1, not {entry:g}{hint}")
+    return result
+
+
+def spread(value: Any, periods: int, field: str) -> Array:
+    """A validated profile as an array of exactly `periods` values, with infinity for `None`."""
+    if not isinstance(value, tuple):
+        return np.full(periods, math.inf if value is None else value, dtype=float)
+    if len(value) != periods:
+        raise InputError(f"{field} has {len(value)} values, but there are {periods} periods")
+    array = np.array(value, dtype=float)
+    array[np.isnan(array)] = math.inf
+    return array
+
+
+def label(value: Any, field: str) -> str:
+    """A name that is not blank."""
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"{field} must be a non-empty string, not {value!r:.60}")
+    return str(value)
+
+
+def choice(value: Any, options: Sequence[str], field: str) -> str:
+    """One of a few strings."""
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{field} must be one of {', '.join(map(repr, options))}, not {value!r:.60}")
+    return value
+
+
+def known(name: Any, names: Iterable[str], field: str, kind: str) -> None:
+    """Refuse a name that is not among `names`, and offer the nearest one."""
+    if name not in names:
+        nearest = difflib.get_close_matches(str(name), [str(other) for other in names], n=1)
+        hint = f"; did you mean {nearest[0]!r}?" if nearest else ""
+        raise InputError(f"{field} names the unknown {kind} {name!r}{hint}")
+
+
+def distinct(names: Iterable[Any], field: str) -> None:
+    """Refuse a repeated name."""
+    seen = set()
+    for name in names:
+        if name in seen:
+            raise InputError(f"{field} has the name {name!r} more than once")
+        seen.add(name)
+
+
+def members(values: Any, kind: type[V], field: str) -> tuple[V, ...]:
+    """A tuple of instances of `kind`; a lone instance counts as a list of one."""
+    result = tuple(values) if is_sequence(values) else (values,)
+    for value in result:
+        if not isinstance(value, kind):
+            raise InputError(f"{field} must hold {kind.__name__} objects, not {value!r:.60}")
+    return result

@@ -1,0 +1,1 @@
+"""Policies in operation: the rolling horizon, `simulate`, `evaluate` and `tune`."""

@@ -1,0 +1,1 @@
+"""Distributions of cumulative demand, and fitting them to a history."""

@@ -1,0 +1,1 @@
+"""Reading histories, and saving and loading problems."""

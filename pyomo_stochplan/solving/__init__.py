@@ -1,0 +1,1 @@
+"""`solve`, its solver interfaces and its diagnosis of infeasible models."""

@@ -1,0 +1,1 @@
+"""Specialised planning algorithms: arrays in, arrays out. Internal to pyomo_stochplan."""
