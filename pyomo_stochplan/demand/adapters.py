@@ -1,0 +1,157 @@
+"""Turning whatever a user passes as demand into a `Demand`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyomo_stochplan._checks import Array, is_sequence, profile
+from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan.demand.base import Demand
+from pyomo_stochplan.demand.builtin import BuiltIn
+from pyomo_stochplan.demand.convolution import Atoms, Density
+from pyomo_stochplan.demand.normal import Normal
+from pyomo_stochplan.demand.parametric import Gamma, Known, NegativeBinomial, Poisson
+from pyomo_stochplan.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class SciPyDemand(BuiltIn):
+    """The same frozen `scipy.stats` distribution in every period, independently."""
+
+    distribution: Any
+
+    def _values(self) -> tuple[Any, ...]:
+        frozen = self.distribution
+        if hasattr(frozen, "dist") and not hasattr(frozen.dist, "xk") and frozen.dist.name != "Distribution":
+            return frozen.dist.name, frozen.args, tuple(sorted(frozen.kwds.items()))
+        return (id(frozen),)
+
+    def expected(self, periods: int) -> Array:
+        return np.full(self._span(periods), float(self.distribution.mean()))
+
+    def pmf(self, period: int = 1) -> tuple[Array, Array]:
+        frozen = self.distribution
+        if not hasattr(frozen, "pmf"):
+            return super().pmf(period)
+        low, high = frozen.ppf(1e-15), frozen.ppf(1 - 1e-14)
+        if (listed := getattr(getattr(frozen, "dist", frozen), "xk", None)) is not None:
+            values = listed - listed[0] + float(frozen.support()[0])
+        else:
+            require_memory(40.0 * (high - low), "listing the values of demand")
+            values = np.arange(low, high + 1, dtype=float)
+        weights = frozen.pmf(values)
+        return values[weights > 0], weights[weights > 0] / weights.sum()
+
+    def _part(self, period: int) -> Atoms | Density:
+        frozen = self.distribution
+        if hasattr(frozen, "pmf"):
+            return super()._part(period)
+        return Density(frozen.cdf, frozen.mean(), frozen.std(), frozen.ppf(1e-11), frozen.isf(1e-11))
+
+    def _apply(self, function: str, argument: Array) -> Array:
+        result = super()._apply(function, argument)
+        if function != "shortage" and not hasattr(self.distribution, "pmf"):
+            result[..., 0] = getattr(self.distribution, "cdf" if function == "cdf" else "ppf")(argument[..., 0])
+        return result
+
+    def _draw(self, generator: np.random.Generator, paths: int, periods: int) -> ArrayLike:
+        return np.asarray(self.distribution.rvs(size=(paths, periods), random_state=generator))
+
+
+@dataclass(frozen=True, eq=False)
+class PerPeriod(BuiltIn):
+    """A distribution of its own for each period, independently."""
+
+    parts: tuple[BuiltIn, ...]
+    profiles = ("parts",)
+
+    def expected(self, periods: int) -> Array:
+        return np.concatenate([part.expected(1) for part in self.parts[: self._span(periods)]])
+
+    def pmf(self, period: int = 1) -> tuple[Array, Array]:
+        return self.parts[self._span(period) - 1].pmf()
+
+    def _part(self, period: int) -> Atoms | Density:
+        return self.parts[period - 1]._part(1)
+
+    def _draw(self, generator: np.random.Generator, paths: int, periods: int) -> ArrayLike:
+        return np.hstack([part.sample(1, paths, generator) for part in self.parts[:periods]])
+
+
+def _is_scipy(value: Any) -> bool:
+    return hasattr(value, "rvs") and hasattr(value, "ppf")
+
+
+def _from_scipy(frozen: Any, field: str) -> Demand:
+    try:
+        mean, variance = np.asarray(frozen.mean(), dtype=float), np.asarray(frozen.var(), dtype=float)
+    except TypeError:
+        raise InputError(f"{field} needs a frozen distribution, such as scipy.stats.poisson(10)") from None
+    if not (np.isfinite(mean).all() and np.isfinite(variance).all() and (mean >= 0).all()):
+        raise InputError(f"{field} needs a distribution with a finite variance and a mean of zero or more")
+    name = getattr(getattr(frozen, "dist", None), "name", "")
+    if name == "norm":
+        return Normal(mean, np.sqrt(variance))
+    if np.all(frozen.support()[0] == 0):
+        if name == "poisson":
+            return Poisson(mean)
+        if name == "nbinom":
+            return NegativeBinomial(mean, variance)
+        if name in ("gamma", "expon", "erlang", "chi2"):
+            return Gamma(mean, np.sqrt(variance))
+    if mean.ndim == 0:
+        return SciPyDemand(frozen)
+
+    def pick(parameter: Any, period: int) -> Any:
+        return np.broadcast_to(parameter, mean.shape)[period].item()
+
+    parts = [
+        frozen.dist(*(pick(arg, t) for arg in frozen.args), **{key: pick(v, t) for key, v in frozen.kwds.items()})
+        for t in range(len(mean))
+    ]
+    return _per_period(parts, field)
+
+
+def _per_period(values: list[Any], field: str) -> Demand:
+    parts = []
+    for period, value in enumerate(values, 1):
+        part = as_demand(value, f"{field} in period {period}")
+        if not isinstance(part, BuiltIn) or part.horizon is not None:
+            raise InputError(f"{field} in period {period} must be a number or a built-in distribution of one period")
+        parts.append(part)
+    kinds = {type(part) for part in parts} - {Known}
+    means = [part.expected(1)[0] for part in parts]
+    if kinds == {Poisson} and not any(mean for mean, part in zip(means, parts) if type(part) is Known):
+        return Poisson(means)
+    for kind in (Normal, Gamma):
+        if kinds == {kind}:
+            return kind(means, [getattr(part, "sd", 0.0) for part in parts])
+    return PerPeriod(tuple(parts))
+
+
+def as_demand(value: Any, field: str = "demand") -> Demand:
+    """A `Demand` from itself, numbers, a frozen `scipy.stats` distribution, or a list of those by period."""
+    if isinstance(value, Demand):
+        return value
+    if _is_scipy(value):
+        return _from_scipy(value, field)
+    if is_sequence(value) and getattr(value, "ndim", 1) == 1 and getattr(value, "dtype", object) == np.dtype(object):
+        value = list(value)
+        if any(isinstance(entry, Demand) or _is_scipy(entry) for entry in value):
+            return _per_period(value, field)
+    return Known(profile(value, field))
+
+
+def check_horizon(demand: Demand, periods: int, field: str) -> None:
+    """Refuse demand that describes another number of periods."""
+    if demand.horizon not in (None, periods):
+        raise InputError(f"{field} has {demand.horizon} values, but there are {periods} periods")
+    if not isinstance(demand, BuiltIn):
+        expected = np.asarray(demand.expected(periods), dtype=float)
+        if expected.shape != (periods,) or not math.isfinite(expected.sum()):
+            raise InputError(f"{field}: {type(demand).__name__}.expected({periods}) must give {periods} finite numbers")

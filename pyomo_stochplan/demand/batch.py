@@ -1,0 +1,93 @@
+"""Many items' demands evaluated together, one array operation for each kind of closed form."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.demand.base import Demand
+from pyomo_stochplan.demand.builtin import BuiltIn
+from pyomo_stochplan.demand.laws import Law, NormalLaw
+
+_METHODS = {"cdf": "cdf", "shortage": "expected_shortage"}
+
+
+class DemandBatch:
+    """The cumulative demands of several items. Arguments and results have the shape (..., items, periods)."""
+
+    def __init__(self, demands: Sequence[Demand], periods: int) -> None:
+        self.demands, self.periods = list(demands), periods
+        groups: dict[type[Law], list[tuple[int, Law]]] = defaultdict(list)
+        self._others: list[int] = []
+        for row, demand in enumerate(self.demands):
+            ours = isinstance(demand, BuiltIn) and type(demand).__module__.startswith("pyomo_stochplan.")
+            law = demand._law(periods) if ours else None  # type: ignore[attr-defined]
+            if law is None:
+                self._others.append(row)
+            else:
+                groups[type(law)].append((row, law))
+        self._laws: list[tuple[Any, Law]] = []
+        self.total = np.empty((len(self.demands), periods))
+        """E[D_t]."""
+        self.certain = np.zeros(len(self.demands), dtype=bool)
+        """Whether each item's demand is known."""
+        for kind, group in groups.items():
+            rows = np.array([row for row, _ in group])
+            stacked = kind(*(np.array(parameter) for parameter in zip(*(law for _, law in group))))
+            self._laws.append((rows, stacked))
+            self.total[rows] = stacked.mean
+            self.certain[rows] = ~(stacked.sd if isinstance(stacked, NormalLaw) else stacked.mean).any(axis=1)
+        for row in self._others:
+            self.total[row] = np.cumsum(self.demands[row].expected(periods))
+        self.mean = np.diff(self.total, prepend=0.0)
+        """E[d_t]."""
+
+    def subset(self, rows: Any) -> DemandBatch:
+        """The batch of some of the items."""
+        if len(rows) == len(self.demands):
+            return self
+        return DemandBatch([self.demands[row] for row in rows], self.periods)
+
+    def normal(self) -> NormalLaw | None:
+        """The law of all the items, if every one of them is normal or known."""
+        law = self._laws[0][1] if len(self._laws) == 1 and not self._others else None
+        return law if isinstance(law, NormalLaw) else None
+
+    def _apply(self, function: str, argument: Array) -> Array:
+        result = np.empty(argument.shape)
+        for rows, law in self._laws:
+            result[..., rows, :] = getattr(law, function)(argument[..., rows, :])
+        for row in self._others:
+            demand, own = self.demands[row], argument[..., row, :]
+            if function == "quantile":
+                levels = own.reshape(-1, self.periods)
+                result[..., row, :] = np.reshape([demand.quantile(level, self.periods) for level in levels], own.shape)
+            else:
+                result[..., row, :] = getattr(demand, _METHODS[function])(own)
+        return result
+
+    def cdf(self, supply: Array) -> Array:
+        """P(D_t <= S_t)."""
+        return self._apply("cdf", supply)
+
+    def shortage(self, supply: Array) -> Array:
+        """L_t(S_t) = E[(D_t - S_t)+]."""
+        return self._apply("shortage", supply)
+
+    def quantile(self, level: Array) -> Array:
+        """The smallest S with P(D_t <= S) >= level_t."""
+        return self._apply("quantile", level)
+
+    def unfilled(self, supply: Array, shift: Array | float = 0.0) -> Array:
+        """L_t(S_t) - L_(t-1)(S_t): the expected demand of period t that is not met from stock.
+
+        `shift` is added to each single period's demand.
+        """
+        now = supply - np.cumsum(shift + np.zeros(supply.shape), axis=-1)
+        then = now + shift
+        earlier = self.shortage(np.roll(then, -1, axis=-1))
+        return self.shortage(now) - np.concatenate([np.maximum(-then[..., :1], 0), earlier[..., :-1]], axis=-1)

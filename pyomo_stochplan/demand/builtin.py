@@ -1,0 +1,100 @@
+"""The shared working of the built-in distributions: a closed form where there is one, and else tables."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyomo_stochplan._checks import Array, Numbers, whole
+from pyomo_stochplan.demand.base import Demand, Seed
+from pyomo_stochplan.demand.convolution import Atoms, Density, Table, cumulative_tables
+from pyomo_stochplan.demand.laws import Law
+from pyomo_stochplan.errors import InputError
+
+
+def first(value: Any, periods: int) -> Array:
+    """The first periods of a validated profile."""
+    return np.array(value[:periods]) if isinstance(value, tuple) else np.full(periods, value)
+
+
+class BuiltIn(Demand):
+    """A dataclass whose `profiles` are one value for all periods or a tuple of one for each."""
+
+    profiles: ClassVar[tuple[str, ...]] = ()
+
+    def _law(self, periods: int) -> Law | None:
+        """The closed form of D_1..D_periods, if there is one."""
+        return None
+
+    def _part(self, period: int) -> Atoms | Density:
+        """One period's demand, ready for convolution."""
+        return Atoms(*self.pmf(period))
+
+    def _draw(self, generator: np.random.Generator, paths: int, periods: int) -> ArrayLike:
+        raise NotImplementedError
+
+    def _tables(self, periods: int) -> list[Table]:
+        tables: list[Table] = self.__dict__.get("_cached_tables", [])
+        if len(tables) < periods:
+            parts = [self._part(1)] * periods if self.stationary else [self._part(t + 1) for t in range(periods)]
+            tables = self.__dict__["_cached_tables"] = cumulative_tables(parts)
+        return tables[:periods]
+
+    def _apply(self, function: str, argument: Array) -> Array:
+        periods = argument.shape[-1]
+        if (law := self._law(periods)) is not None:
+            return np.asarray(getattr(law, function)(argument))
+        columns = [getattr(table, function)(argument[..., t]) for t, table in enumerate(self._tables(periods))]
+        return np.stack(columns, axis=-1)
+
+    def _check_lengths(self) -> None:
+        lengths = {name: len(value) for name in self.profiles if isinstance(value := getattr(self, name), tuple)}
+        if len(set(lengths.values())) > 1:
+            counts = " and ".join(f"{name} has {length}" for name, length in lengths.items())
+            raise InputError(f"{type(self).__name__} needs equally many values, but {counts}")
+
+    @property
+    def horizon(self) -> int | None:
+        for name in self.profiles:
+            if isinstance(value := getattr(self, name), tuple):
+                return len(value)
+        return None
+
+    @property
+    def independent(self) -> bool:
+        return True
+
+    @property
+    def stationary(self) -> bool:
+        values = (getattr(self, name) for name in self.profiles)
+        return all(not isinstance(value, tuple) or value.count(value[0]) == len(value) for value in values)
+
+    def cdf(self, supply: ArrayLike) -> Array:
+        return self._apply("cdf", self._supply(supply))
+
+    def expected_shortage(self, supply: ArrayLike) -> Array:
+        return self._apply("shortage", self._supply(supply))
+
+    def quantile(self, level: Numbers, periods: int) -> Array:
+        return self._apply("quantile", self._levels(level, periods))
+
+    def sample(self, periods: int, paths: int = 1, seed: Seed = None) -> Array:
+        drawn = self._draw(np.random.default_rng(seed), whole(paths, "paths", minimum=1), self._span(periods))
+        return np.asarray(drawn, dtype=float)
+
+    def after(self, elapsed: int) -> Self:
+        self._span(whole(elapsed, "elapsed") + 1)
+        if elapsed == 0 or self.horizon is None:
+            return self
+        later = object.__new__(type(self))  # the values were validated when this one was made
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            varies = field.name in self.profiles and isinstance(value, tuple)
+            later.__dict__[field.name] = value[elapsed:] if varies else value
+        return later
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if not name.startswith("_cached")}

@@ -1,0 +1,120 @@
+"""Closed forms for cumulative demand. Parameters are arrays, so one call serves many periods and items."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.demand.base import LEVEL_SLACK
+
+ROUNDING = 1e-9
+"""Supply this close below a possible demand covers it: sums of floats and solvers' answers are not exact."""
+
+
+def covering(supply: Array) -> Array:
+    """Supply with the allowance for rounding added."""
+    return supply + ROUNDING + 1e-14 * np.abs(supply)
+
+
+class NormalLaw(NamedTuple):
+    """Normal, or certain where `sd` is zero."""
+
+    mean: Array
+    sd: Array
+
+    def _score(self, supply: Array) -> Array:
+        certain = np.where(covering(supply) >= self.mean, 40.0, -40.0)
+        random = self.sd > 0
+        return np.where(random, np.clip((supply - self.mean) / np.where(random, self.sd, 1.0), -40, 40), certain)
+
+    def cdf(self, supply: Array) -> Array:
+        return np.asarray(special.ndtr(self._score(supply)))
+
+    def shortage(self, supply: Array) -> Array:
+        z = self._score(supply)
+        density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+        return np.asarray(np.maximum(self.sd * density + (self.mean - supply) * special.ndtr(-z), 0))
+
+    def quantile(self, level: Array) -> Array:
+        return np.asarray(self.mean + self.sd * special.ndtri(level))
+
+
+def _count_quantile(law: PoissonLaw | NegativeBinomialLaw, level: Array, variance: Array) -> Array:
+    """Bisect on the integers, between the bounds that Cantelli's inequality gives."""
+    sd = np.sqrt(variance)
+    low = np.maximum(np.floor(law.mean - sd * np.sqrt((1 - level) / level)) - 1, -1)
+    high = np.ceil(law.mean + sd * np.sqrt(level / (1 - level)))
+    while (high - low > 1).any():
+        middle = np.ceil((low + high) / 2)
+        reached = law.cdf(middle) >= level - LEVEL_SLACK
+        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+    return np.asarray(high)
+
+
+class PoissonLaw(NamedTuple):
+    """Poisson."""
+
+    mean: Array
+
+    def _above(self, count: Array) -> Array:
+        return np.where(count < 0, 1.0, special.gammainc(np.maximum(count, 0) + 1, self.mean))
+
+    def cdf(self, supply: Array) -> Array:
+        return 1 - self._above(np.floor(covering(supply)))
+
+    def shortage(self, supply: Array) -> Array:
+        count = np.floor(supply)
+        return np.maximum(self.mean * self._above(count - 1) - supply * self._above(count), 0)
+
+    def quantile(self, level: Array) -> Array:
+        return _count_quantile(self, level, self.mean)
+
+
+class NegativeBinomialLaw(NamedTuple):
+    """Negative binomial with variance `ratio * mean`, where `ratio > 1`."""
+
+    mean: Array
+    ratio: Array
+
+    def _above(self, count: Array, extra_size: float = 0.0) -> Array:
+        size = np.maximum(self.mean / (self.ratio - 1), 1e-300) + extra_size
+        tail = special.betainc(np.maximum(count, 0) + 1, size, (self.ratio - 1) / self.ratio)
+        return np.where(count < 0, 1.0, tail)
+
+    def cdf(self, supply: Array) -> Array:
+        return 1 - self._above(np.floor(covering(supply)))
+
+    def shortage(self, supply: Array) -> Array:
+        count = np.floor(supply)
+        return np.maximum(self.mean * self._above(count - 1, 1.0) - supply * self._above(count), 0)
+
+    def quantile(self, level: Array) -> Array:
+        return _count_quantile(self, level, self.mean * self.ratio)
+
+
+class GammaLaw(NamedTuple):
+    """Gamma with variance `scale * mean`; zero for certain where the mean is zero."""
+
+    mean: Array
+    scale: Array
+
+    def _above(self, supply: Array, extra_shape: float = 0.0) -> Array:
+        shape = np.where(self.mean > 0, self.mean / self.scale, 1.0) + extra_shape
+        tail = special.gammaincc(shape, np.maximum(supply, 0) / self.scale)
+        return np.where(self.mean > 0, tail, covering(supply) < 0)
+
+    def cdf(self, supply: Array) -> Array:
+        return 1 - self._above(supply)
+
+    def shortage(self, supply: Array) -> Array:
+        return np.maximum(self.mean * self._above(supply, 1.0) - supply * self._above(supply), 0)
+
+    def quantile(self, level: Array) -> Array:
+        shape = np.where(self.mean > 0, self.mean / self.scale, 1.0)
+        return np.where(self.mean > 0, special.gammaincinv(shape, level) * self.scale, 0.0)
+
+
+Law: TypeAlias = NormalLaw | PoissonLaw | NegativeBinomialLaw | GammaLaw

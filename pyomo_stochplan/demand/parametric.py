@@ -1,0 +1,189 @@
+"""Known, Poisson, negative binomial and gamma demand, independent from period to period."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyomo_stochplan._checks import Array, Numbers, assign, profile
+from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan.demand.builtin import BuiltIn, first
+from pyomo_stochplan.demand.convolution import Atoms, Density
+from pyomo_stochplan.demand.laws import GammaLaw, Law, NegativeBinomialLaw, NormalLaw, PoissonLaw
+from pyomo_stochplan.errors import InputError
+
+
+def _common(ratio: Array) -> float | None:
+    """The value that all entries share, if they do."""
+    if len(ratio) == 0:
+        return None
+    return float(ratio[0]) if np.ptp(ratio) <= 1e-12 * ratio[0] else None
+
+
+def _count_pmf(mean: float, variance: float) -> tuple[Array, Array]:
+    from scipy import stats
+
+    if mean == 0:
+        return np.zeros(1), np.ones(1)
+    poisson = variance <= mean * (1 + 1e-9)
+    law = stats.poisson(mean) if poisson else stats.nbinom(mean**2 / (variance - mean), mean / variance)
+    low, high = law.ppf(1e-15), law.isf(1e-14)
+    require_memory(40.0 * (high - low), "listing the values of demand")
+    values = np.arange(low, high + 1, dtype=float)
+    weights = law.pmf(values)
+    return values, weights / weights.sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Known(BuiltIn):
+    """Demand that is certain. Plain numbers stand for this wherever a demand is expected."""
+
+    values: Numbers
+    profiles = ("values",)
+
+    def __post_init__(self) -> None:
+        assign(self, values=profile(self.values, "demand"))
+
+    def expected(self, periods: int) -> Array:
+        return first(self.values, self._span(periods))
+
+    def pmf(self, period: int = 1) -> tuple[Array, Array]:
+        return self.expected(period)[-1:], np.ones(1)
+
+    def _law(self, periods: int) -> Law:
+        return NormalLaw(first(self.values, periods).cumsum(), np.zeros(periods))
+
+    def _draw(self, generator: np.random.Generator, paths: int, periods: int) -> ArrayLike:
+        return np.tile(self.expected(periods), (paths, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Poisson(BuiltIn):
+    """Poisson demand, independent from period to period.
+
+    Args:
+        mean: Expected demand: one number, or one for each period.
+    """
+
+    mean: Numbers
+    profiles = ("mean",)
+
+    def __post_init__(self) -> None:
+        assign(self, mean=profile(self.mean, "Poisson mean"))
+
+    def expected(self, periods: int) -> Array:
+        return first(self.mean, self._span(periods))
+
+    def pmf(self, period: int = 1) -> tuple[Array, Array]:
+        mean = self.expected(period)[-1]
+        return _count_pmf(mean, mean)
+
+    def _law(self, periods: int) -> Law:
+        return PoissonLaw(first(self.mean, periods).cumsum())
+
+    def _draw(self, generator: np.random.Generator, paths: int, periods: int) -> ArrayLike:
+        return generator.poisson(self.expected(periods), (paths, periods))
+
+
+@dataclass(frozen=True, eq=False)
+class NegativeBinomial(BuiltIn):
+    """Demand in whole units that varies more than Poisson demand, independent from period to period.
+
+    Args:
+        mean: Expected demand: one number, or one for each period.
+        variance: Its variance, at least the mean. Where the two are equal, demand is Poisson.
+    """
+
+    mean: Numbers
+    variance: Numbers
+    profiles = ("mean", "variance")
+
+    def __post_init__(self) -> None:
+        assign(self, mean=profile(self.mean, "NegativeBinomial mean"))
+        assign(self, variance=profile(self.variance, "NegativeBinomial variance"))
+        self._check_lengths()
+        mean, variance = self._moments(self.horizon or 1)
+        for t in np.flatnonzero((variance < mean * (1 - 1e-12)) | ((mean == 0) & (variance > 0)))[:1]:
+            raise InputError(
+                f"NegativeBinomial variance must be at least the mean, and zero if that is zero, but in period {t + 1} "
+                f"the mean is {mean[t]:g} and the variance {variance[t]:g}"
+            )
+
+    def _moments(self, periods: int) -> tuple[Array, Array]:
+        return first(self.mean, periods), first(self.variance, periods)
+
+    def expected(self, periods: int) -> Array:
+        return first(self.mean, self._span(periods))
+
+    def pmf(self, period: int = 1) -> tuple[Array, Array]:
+        mean, variance = self._moments(self._span(period))
+        return _count_pmf(mean[-1], variance[-1])
+
+    def _law(self, periods: int) -> Law | None:
+        mean, variance = self._moments(periods)
+        if (variance <= mean * (1 + 1e-9)).all():
+            return PoissonLaw(mean.cumsum())
+        ratio = _common(variance[mean > 0] / mean[mean > 0])
+        return None if ratio is None else NegativeBinomialLaw(mean.cumsum(), np.full(periods, ratio))
+
+    def _draw(self, generator: np.random.Generator, paths: int, periods: int) -> ArrayLike:
+        mean, variance = self._moments(periods)
+        mixed = variance > mean * (1 + 1e-9)
+        scale = np.where(mixed, variance / np.where(mixed, mean, 1) - 1, 1.0)
+        return generator.poisson(np.where(mixed, generator.gamma(mean / scale, scale, (paths, periods)), mean))
+
+
+@dataclass(frozen=True, eq=False)
+class Gamma(BuiltIn):
+    """Continuous demand that is skewed and never negative, independent from period to period.
+
+    Args:
+        mean: Expected demand: one number, or one for each period.
+        sd: Its standard deviation. Where that is zero, demand is known.
+    """
+
+    mean: Numbers
+    sd: Numbers
+    profiles = ("mean", "sd")
+
+    def __post_init__(self) -> None:
+        assign(self, mean=profile(self.mean, "Gamma mean"), sd=profile(self.sd, "Gamma sd"))
+        self._check_lengths()
+        mean, sd = self._moments(self.horizon or 1)
+        for t in np.flatnonzero((mean == 0) & (sd > 0))[:1]:
+            raise InputError(f"Gamma sd must be zero where the mean is zero, but is {sd[t]:g} in period {t + 1}")
+
+    def _moments(self, periods: int) -> tuple[Array, Array]:
+        return first(self.mean, periods), first(self.sd, periods)
+
+    def expected(self, periods: int) -> Array:
+        return first(self.mean, self._span(periods))
+
+    def _law(self, periods: int) -> Law | None:
+        mean, sd = self._moments(periods)
+        if not sd.any():
+            return NormalLaw(mean.cumsum(), sd)
+        scale = _common(sd[mean > 0] ** 2 / mean[mean > 0])
+        return None if scale is None else GammaLaw(mean.cumsum(), np.full(periods, scale))
+
+    def _part(self, period: int) -> Atoms | Density:
+        mean, sd = (moment[-1:] for moment in self._moments(period))
+        if sd[0] == 0:
+            return Atoms(mean, np.ones(1))
+        law = GammaLaw(mean, sd**2 / mean)
+        low, high = law.quantile(np.array([1e-12, 1 - 1e-12]))
+        return Density(law.cdf, mean[0], sd[0], low, high)
+
+    def _apply(self, function: str, argument: Array) -> Array:
+        result = super()._apply(function, argument)
+        if argument.shape[-1] > 1 and self._law(argument.shape[-1]) is None:
+            result[..., :1] = super()._apply(function, argument[..., :1])
+        return result
+
+    def _draw(self, generator: np.random.Generator, paths: int, periods: int) -> ArrayLike:
+        mean, sd = self._moments(periods)
+        scale = np.where(sd > 0, sd**2 / np.maximum(mean, math.ulp(1)), 1.0)
+        return np.where(sd > 0, generator.gamma(mean / scale, scale, (paths, periods)), mean)
