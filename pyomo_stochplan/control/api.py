@@ -1,0 +1,192 @@
+"""The verbs `simulate`, `evaluate`, `tune` and `compare`.
+
+A problem family registers with `simulate_problem`, `evaluate_problem` and `tune_problem` in its own module of this
+folder.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import singledispatch
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from pyomo_stochplan._checks import number, probability, whole
+from pyomo_stochplan._families import load_family
+from pyomo_stochplan.errors import InputError, UnsupportedError
+from pyomo_stochplan.results.performance import Performance, sampled
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """The validated arguments of the verbs. `seed` is always set, so that all parts of a run can share it."""
+
+    paths: int = 1000
+    warmup: int = 0
+    seed: int = 0
+    demand: Any = None
+    n_jobs: int = 1
+    periods: int | None = None
+    traces: bool = False
+    confidence: float = 0.95
+    long_run: bool = False
+
+
+def _refuse(verb: str, problem: object) -> NoReturn:
+    if type(problem).__module__.startswith("pyomo_stochplan.problems."):
+        raise UnsupportedError(f"{verb} does not apply to a {type(problem).__name__}")
+    raise InputError(f"{verb} needs a problem as its first argument, not {type(problem).__name__}")
+
+
+@singledispatch
+def simulate_problem(problem: object, policy: Any, options: RunOptions) -> Performance:
+    """Simulate a policy on one kind of problem."""
+    _refuse("simulate", problem)
+
+
+@singledispatch
+def evaluate_problem(problem: object, policy: Any, options: RunOptions) -> Performance:
+    """Evaluate a policy exactly on one kind of problem."""
+    _refuse("evaluate", problem)
+
+
+@singledispatch
+def tune_problem(problem: object, policy_class: type, options: RunOptions) -> Any:
+    """Find the best policy of a class for one kind of problem."""
+    _refuse("tune", problem)
+
+
+def _seed(seed: int | None) -> int:
+    if seed is None:
+        return int(np.random.default_rng().integers(2**63))
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"seed must be a whole number of zero or more, or None, not {seed!r:.60}")
+    return int(seed)
+
+
+def simulate(
+    problem: object,
+    policy: Any,
+    paths: int = 1000,
+    warmup: int = 0,
+    seed: int | None = None,
+    demand: Any = None,
+    n_jobs: int = 1,
+    *,
+    periods: int | None = None,
+    traces: bool = False,
+    confidence: float = 0.95,
+) -> Performance:
+    """Estimate a policy's cost and service by sampling demand, or by replaying it.
+
+    Args:
+        problem: The problem to run, from its opening state.
+        policy: A policy for that kind of problem.
+        paths: The number of independent paths. A replay has as many as it is given.
+        warmup: The number of first periods that are left out of the averages.
+        seed: The same seed gives every policy the same demand, whatever `n_jobs` is.
+        demand: `{item: values}` to replay: one value for each period, or one row of them for each path.
+        n_jobs: Workers, as in joblib; -1 is one for each core. The active joblib backend is used.
+        periods: The length of each path, for a problem that has no horizon.
+        traces: Whether to keep what happened on each path in each period.
+        confidence: The level of the confidence intervals.
+    """
+    if whole(n_jobs, "n_jobs", minimum=None) == 0:
+        raise InputError("n_jobs must not be 0: give the number of workers, or -1 for one on each core")
+    probability(number(confidence, "confidence"), "confidence")
+    options = RunOptions(
+        paths=whole(paths, "paths", minimum=1),
+        warmup=whole(warmup, "warmup"),
+        seed=_seed(seed),
+        demand=demand,
+        n_jobs=int(n_jobs),
+        periods=None if periods is None else whole(periods, "periods", minimum=1),
+        traces=bool(traces),
+        confidence=float(confidence),
+    )
+    load_family("control", type(problem))
+    return simulate_problem(problem, policy, options)
+
+
+def evaluate(problem: object, policy: Any, *, warmup: int = 0, long_run: bool = False) -> Performance:
+    """Compute a policy's exact cost and service, through its Markov chain.
+
+    Args:
+        problem: A problem with discrete demand.
+        policy: A policy for that kind of problem, whose decisions depend on nothing but the state and the period.
+        warmup: The number of first periods that are left out of the averages.
+        long_run: Give the steady state of stationary data. A problem that has no horizon is always long-run.
+
+    Raises:
+        UnsupportedError: No exact method applies, so that `simulate` is the way.
+    """
+    load_family("control", type(problem))
+    return evaluate_problem(problem, policy, RunOptions(warmup=whole(warmup, "warmup"), long_run=bool(long_run)))
+
+
+def tune(
+    problem: object,
+    policy_class: type,
+    *,
+    warmup: int = 0,
+    long_run: bool = False,
+    paths: int = 1000,
+    seed: int | None = 0,
+) -> Any:
+    """Find the cheapest policy of a class that meets the service target.
+
+    Args:
+        problem: The problem to run.
+        policy_class: The class itself, such as `BaseStock`.
+        warmup: The number of first periods that are left out of cost and service.
+        long_run: Tune for the steady state of stationary data. A problem that has no horizon is always long-run.
+        paths: The number of paths for each candidate, where candidates cannot be evaluated exactly.
+        seed: The seed of those paths.
+
+    Returns:
+        An instance of `policy_class`.
+    """
+    if not isinstance(policy_class, type):
+        raise InputError(f"tune needs a policy class, such as BaseStock, not the instance {policy_class!r:.60}")
+    options = RunOptions(
+        paths=whole(paths, "paths", minimum=1), warmup=whole(warmup, "warmup"), seed=_seed(seed), long_run=long_run
+    )
+    load_family("control", type(problem))
+    return tune_problem(problem, policy_class, options)
+
+
+def compare(problem: object, policies: Mapping[str, Any], *, seed: int | None = None, **options: Any) -> pd.DataFrame:
+    """Simulate several policies on the same demand, and pair each with the first.
+
+    Args:
+        problem: The problem to run.
+        policies: `{name: policy}`.
+        seed: The seed that all the policies share.
+        **options: Further arguments of `simulate`.
+
+    Returns:
+        One row for each policy: `cost`, `cost_low`, `cost_high`, `no_stockout`, `fill_rate`, and its cost less the
+        first policy's on the same paths as `difference`, `difference_low`, `difference_high`.
+    """
+    if not isinstance(policies, Mapping) or not policies:
+        raise InputError("compare needs a dict of {name: policy}")
+    shared = _seed(seed)
+    runs = {name: simulate(problem, policy, seed=shared, **options) for name, policy in policies.items()}
+    reference = np.asarray(next(iter(runs.values())).path_costs)
+    rows = {}
+    for name, run in runs.items():
+        extra = sampled(np.asarray(run.path_costs) - reference, options.get("confidence", 0.95))
+        rows[name] = {
+            "cost": run.cost.mean,
+            "cost_low": run.cost.low,
+            "cost_high": run.cost.high,
+            "no_stockout": run.no_stockout.mean,
+            "fill_rate": run.fill_rate.mean,
+            "difference": extra.mean,
+            "difference_low": extra.low,
+            "difference_high": extra.high,
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("policy")

@@ -1,0 +1,66 @@
+"""Piecewise-linear costs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyomo_stochplan._checks import Array, assign, is_sequence, number
+from pyomo_stochplan.errors import InputError
+
+NOTHING = 1e-9
+"""A quantity up to this is zero, and pays no fixed cost."""
+
+
+@dataclass(frozen=True)
+class PiecewiseCost:
+    """A continuous piecewise-linear cost of a quantity, plus a fixed cost if the quantity is above zero.
+
+    Rising slopes (capacity tiers) keep a model an LP. Falling slopes (quantity discounts) and `fixed` add binary
+    variables. Call it with quantities to get their costs.
+
+    Args:
+        breakpoints: The rising quantities at which the slope changes.
+        slopes: The cost of a unit before the first breakpoint, between each two, and after the last.
+        fixed: The cost of any quantity above zero.
+    """
+
+    breakpoints: Sequence[float]
+    slopes: Sequence[float]
+    fixed: float = 0
+
+    def __post_init__(self) -> None:
+        for name in ("breakpoints", "slopes"):
+            if not is_sequence(values := getattr(self, name)):
+                raise InputError(f"PiecewiseCost {name} must be a list of numbers, not {values!r:.60}")
+            checked = (number(v, f"entry {k} of PiecewiseCost {name}") for k, v in enumerate(values, 1))
+            assign(self, **{name: tuple(checked)})
+        assign(self, fixed=number(self.fixed, "PiecewiseCost fixed"))
+        if len(self.slopes) != len(self.breakpoints) + 1:
+            raise InputError(
+                f"PiecewiseCost needs one more slope than breakpoints, not {len(self.slopes)} slopes "
+                f"for {len(self.breakpoints)} breakpoints"
+            )
+        if any(left >= right for left, right in pairwise((0.0, *self.breakpoints))):
+            raise InputError(f"PiecewiseCost breakpoints must be above zero and rising, not {list(self.breakpoints)}")
+
+    @property
+    def convex(self) -> bool:
+        """Whether there is no fixed cost and the slopes never fall."""
+        return self.fixed == 0 and all(left <= right for left, right in pairwise(self.slopes))
+
+    @property
+    def concave(self) -> bool:
+        """Whether the slopes never rise."""
+        return all(left >= right for left, right in pairwise(self.slopes))
+
+    def __call__(self, quantity: ArrayLike) -> Array:
+        amount = np.asarray(quantity, dtype=float)
+        cost = self.fixed * (amount > NOTHING) + self.slopes[0] * amount
+        for point, (before, after) in zip(self.breakpoints, pairwise(self.slopes)):
+            cost = cost + (after - before) * np.maximum(amount - point, 0)
+        return cost

@@ -1,0 +1,199 @@
+"""What is planned, and where it comes from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from pyomo_stochplan._checks import (
+    FrozenDict,
+    Numbers,
+    assign,
+    distinct,
+    is_sequence,
+    label,
+    limit,
+    number,
+    profile,
+    whole,
+)
+from pyomo_stochplan.demand.adapters import as_demand
+from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.problems.costs import PiecewiseCost
+from pyomo_stochplan.problems.service import Service, SoftTarget, check_service
+
+ByItem: TypeAlias = "Numbers | Mapping[str, Numbers]"
+
+
+def names(values: Any, field: str) -> tuple[str, ...] | None:
+    """Distinct names, given as such or by the objects that bear them; `None` stands for all."""
+    if values is None:
+        return None
+    listed = sorted(values) if isinstance(values, set | frozenset) else values if is_sequence(values) else [values]
+    result = tuple(label(value.name if isinstance(value, Item | Source) else value, field) for value in listed)
+    if not result:
+        raise InputError(f"{field} is empty; leave it out to mean all")
+    distinct(result, field)
+    return result
+
+
+def by_item(value: Any, check: Callable[[Any, str], Any], field: str) -> Any:
+    """One checked value for all items, or a frozen dict of them by name."""
+    if isinstance(value, Mapping):
+        return FrozenDict({label(name, field): check(own, f"{field} for item {name!r}") for name, own in value.items()})
+    return check(value, field)
+
+
+def by_period(value: Any, field: str) -> FrozenDict[int, float]:
+    """Quantities by period, as a frozen dict."""
+    if not hasattr(value, "items"):
+        raise InputError(f"{field} must be a dict of {{period: quantity}}, not {value!r:.60}")
+    return FrozenDict(
+        {whole(t, f"a period in {field}", minimum=1): number(q, f"{field} in period {t}") for t, q in value.items()}
+    )
+
+
+def _multiple(value: Any, field: str) -> float | None:
+    return None if value is None else number(value, field, positive=True)
+
+
+@dataclass(frozen=True)
+class Item:
+    """A product or part that is kept in stock.
+
+    Args:
+        name: Unique within a problem.
+        demand: A `Demand`, a frozen `scipy.stats` distribution, known numbers, or a list of those by period.
+        holding_cost: Cost of a unit in stock at the end of a period.
+        service: The target for random demand.
+        backorder_cost: Cost of a unit in backlog at the end of a period. Without it, known demand must be met.
+        initial_inventory: Opening stock; negative for an opening backlog.
+        receipts: Open orders, as `{period of arrival: quantity}`.
+        final_inventory: A floor on expected net stock at the end of the horizon.
+        max_inventory: A ceiling on expected net stock at the end of each period.
+        components: `{item: quantity}` that one unit consumes when its order is released.
+    """
+
+    name: str
+    demand: Any = 0
+    holding_cost: Numbers = 0
+    service: Service | None = None
+    backorder_cost: Numbers | None = None
+    initial_inventory: float = 0
+    receipts: Mapping[int, float] = field(default_factory=dict)
+    final_inventory: float | None = None
+    max_inventory: Numbers | None = None
+    components: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        of = f"of item {label(self.name, 'the name of an item')!r}"
+        check_service(self.service, f"service {of}")
+        if isinstance(self.service, SoftTarget) and self.backorder_cost is not None:
+            raise InputError(f"the SoftTarget {of} sets its own shortage cost: give it or backorder_cost, not both")
+        if not isinstance(self.components or {}, Mapping):
+            raise InputError(f"components {of} must be a dict of {{item: quantity}}, not {self.components!r:.60}")
+        assign(
+            self,
+            name=str(self.name),
+            demand=as_demand(self.demand, f"demand {of}"),
+            holding_cost=profile(self.holding_cost, f"holding_cost {of}"),
+            initial_inventory=number(self.initial_inventory, f"initial_inventory {of}", signed=True),
+            receipts=by_period({} if self.receipts is None else self.receipts, f"receipts {of}"),
+            max_inventory=limit(self.max_inventory, f"max_inventory {of}"),
+            components=by_item(self.components or {}, lambda q, f: number(q, f, positive=True), f"components {of}"),
+        )
+        if self.backorder_cost is not None:
+            assign(self, backorder_cost=profile(self.backorder_cost, f"backorder_cost {of}"))
+        if self.final_inventory is not None:
+            assign(self, final_inventory=number(self.final_inventory, f"final_inventory {of}", signed=True))
+
+
+@dataclass(frozen=True)
+class Source:
+    """A plant, line or supplier.
+
+    `unit_cost`, `usage`, `lead_time`, `setup_cost`, `setup_time`, `min_lot` and `lot_multiple` may each be a dict by
+    item name. A dict of `unit_cost` must name every item of the source; in the others, a missing item gets the default.
+
+    Args:
+        name: Unique within a problem.
+        items: The names of the items that it supplies; all of them by default.
+        unit_cost: Cost of a unit, in the period of its release.
+        capacity: Regular capacity in each period, shared by the items.
+        usage: Capacity that a unit takes.
+        lead_time: Whole periods from release to arrival. With 0, an order serves the demand of its own period.
+        setup_cost: Cost of making an item at all in a period.
+        setup_time: Capacity that this takes.
+        min_lot: The least quantity of an item, if any is made.
+        lot_multiple: Quantities are whole multiples of this.
+        overtime_cost: Cost of a unit of capacity beyond `capacity`. Without it there is no overtime.
+        overtime_limit: The most overtime in a period.
+        capacity_cost: A further cost of the capacity used in a period: a `PiecewiseCost` (or a list of one for each
+            period), or a convex function of an array of loads.
+    """
+
+    name: str
+    items: Sequence[str] | None = None
+    unit_cost: ByItem = 0
+    capacity: Numbers | None = None
+    usage: ByItem = 1
+    lead_time: int | Mapping[str, int] = 0
+    setup_cost: ByItem = 0
+    setup_time: ByItem = 0
+    min_lot: ByItem = 0
+    lot_multiple: float | Mapping[str, float] | None = None
+    overtime_cost: Numbers | None = None
+    overtime_limit: Numbers | None = None
+    capacity_cost: PiecewiseCost | Sequence[PiecewiseCost] | Callable[[Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        of = f"of source {label(self.name, 'the name of a source')!r}"
+        for name in ("unit_cost", "usage", "setup_cost", "setup_time", "min_lot"):
+            assign(self, **{name: by_item(getattr(self, name), profile, f"{name} {of}")})
+        assign(
+            self,
+            name=str(self.name),
+            items=names(self.items, f"items {of}"),
+            capacity=limit(self.capacity, f"capacity {of}"),
+            lead_time=by_item(self.lead_time, whole, f"lead_time {of}"),
+            lot_multiple=by_item(self.lot_multiple, _multiple, f"lot_multiple {of}"),
+            overtime_limit=limit(self.overtime_limit, f"overtime_limit {of}"),
+        )
+        if self.overtime_cost is not None:
+            assign(self, overtime_cost=profile(self.overtime_cost, f"overtime_cost {of}"))
+            if self.capacity is None:
+                raise InputError(f"overtime_cost {of} needs a capacity, beyond which overtime starts")
+        elif self.overtime_limit is not None:
+            raise InputError(f"overtime_limit {of} needs an overtime_cost")
+        cost: Any = self.capacity_cost
+        if is_sequence(cost) and all(isinstance(entry, PiecewiseCost) for entry in cost):
+            assign(self, capacity_cost=tuple(cost))
+        elif cost is not None and not callable(cost):
+            raise InputError(f"capacity_cost {of} must be a PiecewiseCost or a convex function, not {cost!r:.60}")
+
+
+@dataclass(frozen=True)
+class Resource:
+    """A further limit in each period, shared between sources.
+
+    Args:
+        name: Unique among a problem's sources and resources.
+        capacity: What is available in each period.
+        usage: What a unit takes in the period of its release. In a dict by item name, a missing item takes nothing.
+        sources: The names of the sources that draw on it; all of them by default.
+    """
+
+    name: str
+    capacity: Numbers
+    usage: ByItem
+    sources: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        of = f"of resource {label(self.name, 'the name of a resource')!r}"
+        assign(
+            self,
+            capacity=limit(self.capacity, f"capacity {of}"),
+            usage=by_item(self.usage, profile, f"usage {of}"),
+            sources=names(self.sources, f"sources {of}"),
+        )

@@ -1,0 +1,97 @@
+"""Service targets, and the cumulative supply that each one asks for."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_stochplan._checks import Array, Numbers, assign, probability
+from pyomo_stochplan.demand.base import smallest
+from pyomo_stochplan.demand.batch import DemandBatch
+from pyomo_stochplan.errors import InputError
+
+
+@dataclass(frozen=True)
+class Service(ABC):
+    """A target for every period, with one level or one for each period."""
+
+    level: Numbers
+
+    def __post_init__(self) -> None:
+        assign(self, level=probability(self.level, f"{type(self).__name__} level"))
+
+    @staticmethod
+    @abstractmethod
+    def _supply(demand: DemandBatch, level: Array) -> Array:
+        """The least cumulative supply that meets the target; minus infinity where any supply does."""
+
+
+@dataclass(frozen=True)
+class NoStockout(Service):
+    """In each period, P(D_t <= S_t) >= level, for cumulative demand D and cumulative supply S.
+
+    Args:
+        level: The probability of ending a period without backlog: one number, or one for each period.
+    """
+
+    @staticmethod
+    def _supply(demand: DemandBatch, level: Array) -> Array:
+        return demand.quantile(level)
+
+
+@dataclass(frozen=True)
+class FillRate(Service):
+    """In each period, L_t(S_t) - L_(t-1)(S_t) <= (1 - level) E[d_t], where L_t(S) = E[(D_t - S)+].
+
+    Args:
+        level: The share of each period's demand that is met from stock: one number, or one for each period.
+    """
+
+    @staticmethod
+    def _supply(demand: DemandBatch, level: Array) -> Array:
+        return fill_rate_supply(demand, level, demand.mean)
+
+
+def fill_rate_supply(demand: DemandBatch, level: Array, mean: Array, shift: Array | float = 0.0) -> Array:
+    """The supply for a fill rate, when `shift` is added to each period's demand and makes its mean `mean`."""
+    moved = np.cumsum(shift + np.zeros(mean.shape), axis=-1)
+    total, demanded = demand.total + moved, mean > 1e-12 * (1 + np.abs(demand.total))
+
+    def holds(supply: Array) -> Array:
+        met = demand.unfilled(supply, shift) <= (1 - level) * mean
+        return np.where(demanded, met, supply >= total)
+
+    return np.where(demanded, smallest(holds, total, np.abs(mean) / 2 + 1e-3), -np.inf)
+
+
+@dataclass(frozen=True)
+class SoftTarget(Service):
+    """No constraint: shortage is charged at h level / (1 - level), so that the level's quantile is cheapest.
+
+    The horizon ends at that quantile or above.
+
+    Args:
+        level: The probability of no backlog to aim for: one number, or one for each period.
+        cost: A convex function of an array of deviations S_t - quantile_t, to charge in each period in place of the
+            expected holding and shortage cost.
+    """
+
+    cost: Callable[[Array], Array] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cost is not None and not callable(self.cost):
+            raise InputError(f"SoftTarget cost must be a function of the deviation, not {self.cost!r:.60}")
+
+    @staticmethod
+    def _supply(demand: DemandBatch, level: Array) -> Array:
+        return demand.quantile(level)
+
+
+def check_service(service: object, field: str) -> None:
+    """Refuse anything but a target or `None`."""
+    if service is not None and not isinstance(service, Service):
+        raise InputError(f"{field} must be a target such as NoStockout(0.95) or FillRate(0.98), not {service!r:.60}")

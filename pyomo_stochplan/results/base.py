@@ -1,0 +1,75 @@
+"""What all results share: how they print, and what `solve` says about its answer."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass
+from typing import Literal
+
+import pandas as pd
+
+_SHOWN_ROWS = 24
+
+
+def figure(value: float) -> str:
+    """A number for people to read."""
+    return f"{value:,.2f}" if abs(value) >= 100 else f"{value + 0.0:.5g}"
+
+
+class Printable:
+    """Prints as a few lines and tables, in a terminal and in a notebook."""
+
+    def _lines(self) -> list[str]:
+        """A title, and the headline facts."""
+        raise NotImplementedError
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """The tables to show, by caption."""
+        return {}
+
+    def __repr__(self) -> str:
+        parts = ["\n".join(self._lines())]
+        for caption, table in self._tables().items():
+            shown = table.to_string(max_rows=_SHOWN_ROWS, max_cols=14, float_format=figure) if len(table) else "none"
+            parts.append(f"{caption}\n{shown}")
+        return "\n\n".join(parts)
+
+    def _repr_html_(self) -> str:
+        title, *facts = map(html.escape, self._lines())
+        parts = [f"<p><strong>{title}</strong>{''.join(f'<br>{fact}' for fact in facts)}</p>"]
+        for caption, table in self._tables().items():
+            shown = table.to_html(max_rows=_SHOWN_ROWS, max_cols=26, float_format=figure, border=0)
+            parts.append(f"<p><em>{html.escape(caption)}</em></p>{shown}")
+        return f"<div>{''.join(parts)}</div>"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result(Printable):
+    """What `solve` found.
+
+    Attributes:
+        status: `"optimal"` when that is proved to within the gap that was asked for, else `"feasible"`.
+        objective: The objective's value.
+        bound: A proved bound on the optimal objective; NaN when none is known.
+        method: `"milp"` for the Pyomo formulation (LP included), `"dp"` for a specialised algorithm.
+        reason: Why that method was taken.
+    """
+
+    status: Literal["optimal", "feasible"]
+    objective: float
+    bound: float
+    method: Literal["milp", "dp"]
+    reason: str = ""
+
+    @property
+    def gap(self) -> float:
+        """The distance between objective and bound, relative to the objective."""
+        distance = abs(self.objective - self.bound)
+        return 0.0 if distance <= 1e-12 else distance / max(abs(self.objective), 1e-10)
+
+    def _lines(self) -> list[str]:
+        gap = f", gap {self.gap:.2g}" if self.gap > 1e-9 else ""
+        return [
+            f"{type(self).__name__}: {self.status}, objective {figure(self.objective)}{gap}",
+            f"Method: {self.method}" + (f" ({self.reason})" if self.reason else ""),
+        ]

@@ -1,0 +1,106 @@
+"""A policy's cost and service, exact or estimated."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.results.base import Printable, figure
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A figure with its confidence interval. An exact figure has `low == mean == high`.
+
+    Attributes:
+        mean: The figure.
+        low: The interval's lower end; NaN when a single path gives no interval.
+        high: Its upper end.
+    """
+
+    mean: float
+    low: float
+    high: float
+
+    def __float__(self) -> float:
+        return self.mean
+
+    def __repr__(self) -> str:
+        if not self.low < self.high:
+            return figure(self.mean)
+        return f"{figure(self.mean)} ({figure(self.low)} to {figure(self.high)})"
+
+
+def exact(value: float) -> Estimate:
+    """A figure without sampling error."""
+    return Estimate(float(value), float(value), float(value))
+
+
+def sampled(values: Array, confidence: float) -> Estimate:
+    """The mean of one value from each independent path, with Student's interval."""
+    mean, count = float(np.mean(values)), len(values)
+    if count < 2:
+        return Estimate(mean, math.nan, math.nan)
+    half = float(special.stdtrit(count - 1, (1 + confidence) / 2) * np.std(values, ddof=1) / math.sqrt(count))
+    return Estimate(mean, mean - half, mean + half)
+
+
+def sampled_ratio(part: Array, total: Array, confidence: float) -> Estimate:
+    """sum(part) / sum(total) over independent paths, with the delta method's interval; 1 when the total is zero."""
+    if (scale := float(np.mean(total))) <= 0:
+        return exact(1.0)
+    ratio = float(np.mean(part)) / scale
+    return sampled(ratio + (part - ratio * total) / scale, confidence)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Performance(Printable):
+    """What `simulate` or `evaluate` found, over the periods after the warm-up.
+
+    Attributes:
+        cost: Cost per period.
+        no_stockout: The share of periods that end without backlog, averaged over the items that have demand.
+        fill_rate: The share of demand that is met from stock in its own period.
+        costs: Cost per period, by component.
+        by_item: One row for each item.
+        by_source: One row for each source, with its `quantity` per period and its `share` of the total.
+        by_period: One row for each period.
+        short_windows: The number of rolling-horizon windows that could not meet their targets, over all paths and
+            periods; from `evaluate`, the expected number on one path, or per period in the long run.
+        paths: The number of paths that were simulated; 0 for an exact evaluation.
+        path_costs: Each simulated path's cost per period.
+        traces: With `traces=True`, tables of what happened on each path in each period, by name.
+    """
+
+    cost: Estimate
+    no_stockout: Estimate
+    fill_rate: Estimate
+    costs: pd.Series
+    by_item: pd.DataFrame = field(default_factory=pd.DataFrame)
+    by_source: pd.DataFrame = field(default_factory=pd.DataFrame)
+    by_period: pd.DataFrame = field(default_factory=pd.DataFrame)
+    short_windows: float = 0
+    paths: int = 0
+    path_costs: Array | None = None
+    traces: dict[str, pd.DataFrame] | None = None
+
+    def _lines(self) -> list[str]:
+        lines = [
+            f"Simulation of {self.paths:,} path{'s' * (self.paths > 1)}" if self.paths else "Exact evaluation",
+            f"Cost per period: {self.cost}",
+            "  of which " + ", ".join(f"{name} {figure(cost)}" for name, cost in self.costs.items() if cost),
+            f"No stock-out:    {self.no_stockout}",
+            f"Fill rate:       {self.fill_rate}",
+        ]
+        if self.short_windows:
+            lines.append(f"Windows that fell short: {self.short_windows:,.6g}")
+        return [line for line in lines if line != "  of which "]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        tables = {"By item": self.by_item, "By source": self.by_source}
+        return {caption: table for caption, table in tables.items() if len(table) > 1}
