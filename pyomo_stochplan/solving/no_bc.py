@@ -1,0 +1,144 @@
+"""Solving a `NoBCProblem`: the shortfall's distribution, then the best total, then its split between the items."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.errors import SolveError, UnsupportedError
+from pyomo_stochplan.problems.no_bc import NoBCProblem
+from pyomo_stochplan.results.no_bc import NoBCRule, NoBCSolution
+from pyomo_stochplan.solving.api import SolveOptions, solve_problem
+from pyomo_stochplan.solving.no_bc_cell import Cell, require_units
+from stochplan_solvers.no_bc_allocation import Items, Units, expected_over_shortfall, first_units
+
+_DEFAULT_GAP = 1e-6
+
+
+def _first_least(costs: Array) -> int:
+    return int(np.argmax(costs <= costs.min() + 1e-12 * abs(costs.min())))
+
+
+@dataclass(frozen=True)
+class _Curve:
+    """Cost per period against the total stock, under one allocation.
+
+    `costs[k]` belongs to the total `floor + k`. Below `floor`, each unit less is a backlog of the item whose backlog is
+    cheapest, at `slope`.
+    """
+
+    units: Units
+    floor: int
+    slope: float
+    costs: Array
+    best_without_limit: int
+
+    @property
+    def best(self) -> int:
+        return self.floor + _first_least(self.costs)
+
+    def at(self, total: int | None) -> float:
+        """The cost of a total; `None` stands for the best."""
+        above = (self.best if total is None else total) - self.floor
+        return max(float(self.costs[max(above, 0)]) + self.slope * max(-above, 0), 0.0)
+
+
+def _curve(
+    items: Items, shortfall: tuple[Array, float], q: bool, seen: bool, reach: int, check_time: Callable[[], None]
+) -> _Curve:
+    """The curve up to `reach` at least, and so far that no larger total can be cheaper.
+
+    It need not be convex, but its holding part never falls: the search ends where that alone exceeds the least cost.
+    """
+    slope = float(items.backorder.min())
+    usual = 0 if seen else sum(int(np.searchsorted(np.cumsum(weights), 0.99)) for weights in items.weights)
+    count = max(reach, math.ceil(6 * shortfall[1]) + usual) + 16
+    while True:
+        check_time()
+        require_units(count)
+        units = first_units(items, count, q, seen)
+        floor = int(units.ahead.max())
+        left_over = np.ones(count) if seen else units.cdf
+        holding = np.append(0, np.cumsum(items.holding[units.item] * left_over))[floor:]
+        saved = np.append(0, np.cumsum(items.backorder[units.item] * (1 - left_over)))[floor:]
+        one_period = holding + (0 if seen else np.sum(items.backorder * items.mean)) - saved
+        costs = expected_over_shortfall(one_period, slope, *shortfall)
+        if floor < count and expected_over_shortfall(holding, 0.0, *shortfall)[-1] >= costs.min():
+            return _Curve(units, floor, slope, costs, floor + _first_least(one_period))
+        count *= 2
+
+
+def _cheapest_only(items: Items) -> Items:
+    """One item with the least of both costs: once demand is seen, no split of a total can cost less than it does."""
+    least = (np.array([costs.min()]) for costs in (items.holding, items.backorder))
+    return Items([np.array([0.0, 1.0])], np.ones(1), *least)
+
+
+def _rule(cell: Cell, curve: _Curve, total: int) -> NoBCRule:
+    held = max(total, curve.floor)
+    units = Units(curve.units.item[:held], curve.units.cdf[:held], curve.units.ahead)
+    rows = np.flatnonzero(cell.may_stock)
+    targets = np.bincount(rows[units.item], minlength=len(cell.names))
+    targets[rows[cell.backorder[rows].argmin()]] -= held - total
+    return cell.rule(cell.may_stock, units, targets)
+
+
+def _overflow_saving(cell: Cell, slope: float) -> float:
+    """The most that is saved because some of the shortfall is B/C backlog, which the curves charge to stocked items."""
+    others = ~cell.may_stock & (cell.mean > 0)
+    if not others.any() or (cheaper := slope - cell.backorder[others].min()) <= 0:
+        return 0.0
+    return cheaper * cell.shortfall(others)[1]
+
+
+def _check_options(options: SolveOptions) -> None:
+    if options.method == "milp" or options.solver != "highs":
+        raise UnsupportedError("a NoBCProblem has no Pyomo formulation and uses no solver: leave out method and solver")
+    if options.on_shortfall != "raise":
+        raise UnsupportedError("on_shortfall does not apply to a NoBCProblem, whose shortages are costs")
+
+
+@solve_problem.register
+def _solve(problem: NoBCProblem, options: SolveOptions) -> NoBCSolution:
+    _check_options(options)
+    deadline = time.monotonic() + (options.time_limit or math.inf)
+
+    def check_time() -> None:
+        if time.monotonic() > deadline:
+            raise SolveError(f"no targets were found within the time limit of {options.time_limit:g} s")
+
+    cell, seen = Cell(problem), problem.demand_seen_first
+    items, shortfall, reach = cell.items(cell.may_stock), cell.shortfall(), problem.total or 0
+    q = seen if problem.allocation is None else problem.allocation == "q"
+    blind = _curve(items, shortfall, False, False, reach, check_time)
+    informed = _curve(_cheapest_only(items), shortfall, False, True, reach, check_time)
+    curve = _curve(items, shortfall, q, seen, reach, check_time) if q or seen else blind
+
+    total = curve.best if problem.total is None else problem.total
+    objective = curve.at(total)
+    least = (informed if seen else blind).at(problem.total) - _overflow_saving(cell, curve.slope)
+    bound = min(max(least, 0.0), objective)
+    gap = _DEFAULT_GAP if options.gap is None else options.gap
+    rule = _rule(cell, curve, total)
+    targets = rule.targets
+    return NoBCSolution(
+        status="optimal" if objective - bound <= (gap + 1e-10) * objective + 1e-12 else "feasible",
+        objective=objective,
+        bound=bound,
+        method="dp",
+        reason=f"{'Q' if q else 'newsvendor'} allocation; the cost is that of balanced stock",
+        total=total,
+        targets=targets,
+        stocked=tuple(targets.index[targets > 0]),
+        policy=rule,
+        shortfall=pd.Series(shortfall[0], name="probability").rename_axis("shortfall"),
+        utilization=cell.utilization,
+        cost_ignoring_capacity=curve.at(curve.best_without_limit),
+        value_of_information=max(blind.at(None) - informed.at(None), 0.0),
+    )
