@@ -20,6 +20,7 @@ _HOMES = {
     "problems.two_stage": "Stage TwoStageProblem",
     "problems.shipping": "Shipping CapacityOption FixedCommitment FlexibleCommitment",
     "problems.chain": "Lane SupplyChain",
+    "problems.contracting": "ContractProblem",
     "problems.make_to_order": "MakeToOrderProblem",
     "problems.push_pull": "PushPullProblem",
     "problems.periodic_push_pull": "PeriodicPushPullProblem",

@@ -155,3 +155,11 @@ def check_horizon(demand: Demand, periods: int, field: str) -> None:
         expected = np.asarray(demand.expected(periods), dtype=float)
         if expected.shape != (periods,) or not math.isfinite(expected.sum()):
             raise InputError(f"{field}: {type(demand).__name__}.expected({periods}) must give {periods} finite numbers")
+
+
+def is_certain(demand: Demand) -> bool:
+    """Whether demand is known: plain numbers, or a distribution without any spread."""
+    if isinstance(demand, Known):
+        return True
+    spread = demand.sd if isinstance(demand, Normal | Gamma) else demand.mean if isinstance(demand, Poisson) else None
+    return spread is not None and not (any(spread) if isinstance(spread, tuple) else spread)

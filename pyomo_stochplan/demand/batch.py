@@ -33,14 +33,11 @@ class DemandBatch:
         self._laws: list[tuple[Any, Law]] = []
         self.total = np.empty((len(self.demands), periods))
         """E[D_t]."""
-        self.certain = np.zeros(len(self.demands), dtype=bool)
-        """Whether each item's demand is known."""
         for kind, group in groups.items():
             rows = np.array([row for row, _ in group])
             stacked = kind(*(np.array(parameter) for parameter in zip(*(law for _, law in group))))
             self._laws.append((rows, stacked))
             self.total[rows] = stacked.mean
-            self.certain[rows] = ~(stacked.sd if isinstance(stacked, NormalLaw) else stacked.mean).any(axis=1)
         for row in self._others:
             self.total[row] = np.cumsum(self.demands[row].expected(periods))
         self.mean = np.diff(self.total, prepend=0.0)

@@ -1,10 +1,11 @@
-"""Piecewise-linear costs."""
+"""Piecewise-linear costs, and costs that users give as functions."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -64,3 +65,16 @@ class PiecewiseCost:
         for point, (before, after) in zip(self.breakpoints, pairwise(self.slopes)):
             cost = cost + (after - before) * np.maximum(amount - point, 0)
         return cost
+
+
+def call_cost(function: Callable[[Any], Any], argument: Array, field: str) -> Array:
+    """A user's cost function at every element of `argument`, whether it takes arrays or only single numbers."""
+    try:
+        values = np.asarray(function(argument), dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.shape != argument.shape:
+        values = np.vectorize(function, otypes=[float])(argument)
+    if not np.isfinite(values).all():
+        raise InputError(f"{field} is not finite at {argument[~np.isfinite(values)][0]:g}")
+    return values

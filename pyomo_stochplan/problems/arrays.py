@@ -1,0 +1,268 @@
+"""A planning problem as arrays: the one reading of it that blocks, kernels, reports and simulation share."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.demand.base import Demand
+from pyomo_stochplan.demand.batch import DemandBatch
+from pyomo_stochplan.problems.costs import NOTHING, PiecewiseCost, call_cost
+from pyomo_stochplan.problems.service import Service, SoftTarget
+
+BY_PERIOD = (
+    *("holding_cost", "shortage_cost", "level", "ceiling"),
+    *("unit_cost", "usage", "setup_cost", "setup_time", "min_lot"),
+    *("capacity", "overtime_cost", "overtime_limit", "resource_capacity"),
+)
+"""The fields whose last axis is the period."""
+
+
+def supply_floor(required: Array, free: Array, early: Array) -> Array:
+    """The least cumulative supply, net of what leaves, that a plan may have.
+
+    In `early` periods nothing can have arrived, so the target gives way to the `free` supply that is there anyway.
+    Whatever the target, what leaves never exceeds what came in.
+    """
+    return np.maximum(np.where(early, np.minimum(required, free), required), np.minimum(free, 0))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PlanningData:
+    """Arrays by item, by route (an item from a source) or by source, over the periods `start + 1 .. start + length`."""
+
+    start: int
+    length: int
+    static_dynamic: bool
+    aggregate: bool
+    # By item
+    items: tuple[str, ...]
+    demands: tuple[Demand, ...]
+    services: tuple[Service | None, ...]
+    certain: Array
+    must_meet: Array
+    """Demand is known, and has no backorder cost."""
+    true_cost: Array
+    """Holding and shortage are charged at their expectations, and not on net stock."""
+    holding_cost: Array
+    shortage_cost: Array
+    level: Array
+    ceiling: Array
+    opening: Array
+    open_orders: tuple[tuple[int, int, float], ...]
+    """Item, period counted from 0, quantity."""
+    final: Array
+    components: tuple[tuple[int, int, float], ...]
+    """Parent, component, quantity; an item's own components come before it is itself a component."""
+    # By route
+    route_item: Array
+    route_source: Array
+    lead: Array
+    unit_cost: Array
+    usage: Array
+    setup_cost: Array
+    setup_time: Array
+    min_lot: Array
+    multiple: Array
+    has_setup: Array
+    # By source
+    sources: tuple[str, ...]
+    capacity: Array
+    overtime_cost: Array
+    overtime_limit: Array
+    capacity_cost: tuple[Any, ...]
+    # By resource
+    resources: tuple[str, ...]
+    resource_capacity: Array
+    resource_usage: tuple[Array, ...]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> PlanningData:
+        return self
+
+    def window(self, start: int, stop: int, demands: Sequence[Demand], final: bool) -> PlanningData:
+        """The periods `start + 1 .. stop`, with the given demands and with no stock and no open orders."""
+        return dataclasses.replace(
+            self,
+            **{name: getattr(self, name)[:, start:stop] for name in BY_PERIOD},
+            start=start,
+            length=stop - start,
+            demands=tuple(demands),
+            opening=np.zeros(len(self.items)),
+            open_orders=(),
+            final=self.final if final else np.full(len(self.items), -np.inf),
+            capacity_cost=tuple(c[start:stop] if isinstance(c, tuple) else c for c in self.capacity_cost),
+            resource_usage=tuple(usage[:, start:stop] for usage in self.resource_usage),
+        )
+
+    def since(self, start: int, item: int) -> PlanningData:
+        """One item's demand and targets from period `start`, counted from 0, to the end. It has no routes."""
+        later = self.window(start, self.length, [self.demands[item].after(start)], final=True)
+        by_item = ("items", "services", "certain", "must_meet", "true_cost", "level", "opening", "final")
+        return dataclasses.replace(later, **{name: getattr(later, name)[item : item + 1] for name in by_item})
+
+    @cached_property
+    def stationary(self) -> bool:
+        """Whether demand, costs and limits are the same in every period."""
+        tables = [*(getattr(self, name) for name in BY_PERIOD), *self.resource_usage]
+        return (
+            all(table.strides[1] == 0 or (table == table[:, :1]).all() for table in tables)
+            and all(not isinstance(cost, tuple) or len(set(cost)) == 1 for cost in self.capacity_cost)
+            and all(demand.stationary for demand in self.demands)
+        )
+
+    @cached_property
+    def periods(self) -> list[int]:
+        return list(range(self.start + 1, self.start + self.length + 1))
+
+    @cached_property
+    def position(self) -> dict[str, int]:
+        """Each item's row."""
+        return {name: row for row, name in enumerate(self.items)}
+
+    @cached_property
+    def routes(self) -> list[tuple[str, str]]:
+        """Item and source of each route, by item and then by source."""
+        return [(self.items[i], self.sources[s]) for i, s in zip(self.route_item.tolist(), self.route_source.tolist())]
+
+    @cached_property
+    def in_time(self) -> Array:
+        """By route and release period: whether the order arrives within the horizon."""
+        return np.arange(self.length) + self.lead[:, None] < self.length
+
+    @cached_property
+    def demand(self) -> DemandBatch:
+        return DemandBatch(self.demands, self.length)
+
+    @cached_property
+    def receipts(self) -> Array:
+        table = np.zeros((len(self.items), self.length))
+        for item, period, quantity in self.open_orders:
+            table[item, period] += quantity
+        return table
+
+    @cached_property
+    def free_supply(self) -> Array:
+        """Cumulative supply without any new order."""
+        return self.opening[:, None] + self.receipts.cumsum(axis=1)
+
+    @cached_property
+    def soft(self) -> Array:
+        return np.array([isinstance(service, SoftTarget) for service in self.services])
+
+    @cached_property
+    def aim(self) -> Array:
+        """The cumulative supply that each item's target asks for, soft or hard; minus infinity without one."""
+        supply = np.where(self.must_meet[:, None], self.demand.total, -np.inf)
+        kinds = [
+            None if met or service is None else type(service) for met, service in zip(self.must_meet, self.services)
+        ]
+        for kind in set(kinds):
+            if kind is not None:
+                rows = [row for row, own in enumerate(kinds) if own is kind]
+                supply[rows] = kind._supply(self.demand.subset(rows), self.level[rows])
+        return supply
+
+    def hard_supply(self, aim: Array, total: Array) -> Array:
+        """The cumulative supply that is required: hard targets throughout, and the floors at the end."""
+        required = np.where(self.soft[:, None], -np.inf, aim)
+        last = required[..., -1] if self.aggregate else aim[..., -1]
+        required[..., -1] = np.maximum(last, total[..., -1] + self.final)
+        return required
+
+    @cached_property
+    def required(self) -> Array:
+        return self.hard_supply(self.aim, self.demand.total)
+
+    @cached_property
+    def end_weight(self) -> Array:
+        """Each item's weight in the aggregate floor at the end: its usage at its first source, if it is soft."""
+        weight = np.ones(len(self.items))
+        weight[self.route_item[::-1]] = self.usage[::-1, -1]
+        return weight * self.soft * self.aggregate
+
+    def first_arrival(self, by_lane: Array | None = None, stocked: Array | None = None) -> tuple[Array, Array]:
+        """By item, counting periods from 0: when an order can first arrive, and when there can first be any stock.
+
+        Args:
+            by_lane: When a lane can first bring each item; infinite where there is no lane.
+            stocked: When there is first any stock without an order; by default, as the free supply says.
+        """
+        if stocked is None:
+            positive = self.free_supply > NOTHING
+            stocked = np.where(positive.any(axis=1), positive.argmax(axis=1), np.inf)
+        lanes = np.full(len(self.items), np.inf) if by_lane is None else by_lane
+        lead = np.full(len(self.items), np.inf)
+        np.minimum.at(lead, self.route_item, self.lead)
+        fed_by_user = np.isinf(lead) & np.isinf(lanes)
+        first = np.where(fed_by_user, 0, np.minimum(lead, lanes))
+        release = np.zeros(len(self.items))
+        for parent, part, _ in self.components:
+            release[parent] = max(release[parent], min(first[part], stocked[part]))
+            if not fed_by_user[parent]:
+                first[parent] = min(release[parent] + lead[parent], lanes[parent])
+        return np.minimum(first, self.length), np.minimum(np.minimum(first, stocked), self.length)
+
+    def early(self, first: Array) -> Array:
+        """By item and period: whether it lies before the first arrival."""
+        return np.arange(self.length) < first[:, None]
+
+    def arrivals(self, quantity: Array) -> Array:
+        """By item and period, what production by route and release period brings, less the components that it takes."""
+        change = np.zeros((len(self.items), self.length))
+        for lead in np.unique(self.lead[self.lead < self.length]):
+            routes = self.lead == lead
+            np.add.at(change[:, lead:], self.route_item[routes], quantity[routes, : self.length - lead])
+        for parent, part, amount in self.components:
+            change[part] -= amount * quantity[self.route_item == parent].sum(axis=0)
+        return change
+
+    def load(self, quantity: Array, setups: Array, periods: slice = slice(None)) -> Array:
+        """Capacity used by source, for production of shape (..., routes, periods)."""
+        used = self.usage[:, periods] * quantity + self.setup_time[:, periods] * setups
+        totals = [used[..., self.route_source == source, :].sum(axis=-2) for source in range(len(self.sources))]
+        return np.stack(totals, axis=-2) if totals else used
+
+    def source_costs(
+        self, quantity: Array, setups: Array | None = None, periods: slice = slice(None), capacity: Array | None = None
+    ) -> dict[str, Array]:
+        """The costs that apply to production of shape (..., routes, periods), each of shape (..., periods)."""
+        costs = {"production": np.einsum("jt,...jt->...t", self.unit_cost[:, periods], quantity)}
+        tiered = [source for source, cost in enumerate(self.capacity_cost) if cost is not None]
+        overtime = self.overtime_limit[:, periods].any()
+        if not (self.has_setup.any() or overtime or tiered):
+            return costs
+        setups = quantity > NOTHING if setups is None else setups
+        costs["setup"] = (self.setup_cost[:, periods] * setups).sum(axis=-2)
+        load = self.load(quantity, setups, periods)
+        if overtime:
+            extra = np.maximum(load - (self.capacity[:, periods] if capacity is None else capacity), 0)
+            costs["overtime"] = (self.overtime_cost[:, periods] * extra).sum(axis=-2)
+        for source in tiered:
+            cost, used = self.capacity_cost[source], load[..., source, :]
+            if isinstance(cost, tuple):
+                charge = np.stack([own(used[..., t]) for t, own in enumerate(cost[periods])], axis=-1)
+            else:
+                charge = call_cost(cost, used, f"capacity_cost of source {self.sources[source]!r}")
+            costs["capacity"] = costs.get("capacity", 0.0) + charge
+        return costs
+
+    def tiers(self, source: int) -> tuple[PiecewiseCost, ...] | None:
+        """A source's piecewise capacity cost in each period, if it has one."""
+        cost = self.capacity_cost[source]
+        return (cost,) * self.length if isinstance(cost, PiecewiseCost) else cost if isinstance(cost, tuple) else None
+
+    @cached_property
+    def cost_functions(self) -> list[int]:
+        """The sources whose capacity cost is a user's function."""
+        return [s for s, cost in enumerate(self.capacity_cost) if cost is not None and self.tiers(s) is None]
+
+    @cached_property
+    def deviation_costs(self) -> dict[int, Any]:
+        """By item, the user's own cost of deviating from a soft target."""
+        return {i: s.cost for i, s in enumerate(self.services) if isinstance(s, SoftTarget) and s.cost is not None}

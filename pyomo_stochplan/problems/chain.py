@@ -1,0 +1,126 @@
+"""Sites joined by lanes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from pyomo_stochplan._checks import FrozenDict, assign, known, label, members
+from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.problems.items import by_item, by_period, names
+from pyomo_stochplan.problems.network import Network, Site, check_reach, join
+from pyomo_stochplan.problems.planning import PlanningProblem
+from pyomo_stochplan.problems.shipping import Shipping
+from pyomo_stochplan.problems.two_stage import TwoStageProblem
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+@dataclass(frozen=True)
+class Lane:
+    """Transport from one site to another.
+
+    From a two-stage site it takes finished goods; at a two-stage site it delivers into the inbound buffer.
+
+    Args:
+        origin: The name of the site that ships.
+        destination: The name of the site that receives.
+        shipping: Its costs, limits and contracts.
+        items: The names of the items that it carries; by default, those that both sites have.
+        in_transit: Goods that are already on the way, as `{item: {period of arrival: quantity}}`.
+    """
+
+    origin: str
+    destination: str
+    shipping: Shipping = field(default_factory=Shipping)
+    items: Sequence[str] | None = None
+    in_transit: Mapping[str, Mapping[int, float]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        of = f"of the lane from {label(self.origin, 'origin')!r} to {label(self.destination, 'destination')!r}"
+        if self.origin == self.destination:
+            raise InputError(f"a lane must join two sites, not {self.origin!r} to itself")
+        if not isinstance(self.shipping, Shipping):
+            raise InputError(f"shipping {of} must be a Shipping, not {self.shipping!r:.60}")
+        if not isinstance(self.in_transit, Mapping):
+            raise InputError(f"in_transit {of} must be a dict of {{item: {{period: quantity}}}}")
+        assign(self, items=names(self.items, f"items {of}"))
+        assign(self, in_transit=by_item(self.in_transit, by_period, f"in_transit {of}"))
+
+
+@dataclass(frozen=True)
+class SupplyChain:
+    """Sites, each with its own items, sources and service targets, and the lanes between them.
+
+    Args:
+        sites: `{name: problem}`, each a `PlanningProblem` or a `TwoStageProblem`, all with the same horizon.
+        lanes: At most one for each ordered pair of sites.
+    """
+
+    sites: Mapping[str, Site]
+    lanes: Sequence[Lane] = ()
+
+    if TYPE_CHECKING:
+
+        @property
+        def _network(self) -> Network: ...
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.sites, Mapping) or not self.sites:
+            raise InputError("sites must be a dict of {name: problem} with at least one site")
+        assign(self, sites=FrozenDict(self.sites), lanes=members(self.lanes, Lane, "lanes"))
+        for name, site in self.sites.items():
+            label(name, "the name of a site")
+            if not isinstance(site, PlanningProblem | TwoStageProblem):
+                raise InputError(f"site {name!r} must be a PlanningProblem or a TwoStageProblem, not {site!r:.60}")
+            if site.periods != self.periods:
+                first = next(iter(self.sites))
+                raise InputError(f"site {name!r} has {site.periods} periods, but site {first!r} has {self.periods}")
+        seen = set()
+        for lane in self.lanes:
+            for end in (lane.origin, lane.destination):
+                known(end, self.sites, f"the lane from {lane.origin!r} to {lane.destination!r}", "site")
+            if (lane.origin, lane.destination) in seen:
+                raise InputError(f"there are two lanes from {lane.origin!r} to {lane.destination!r}")
+            seen.add((lane.origin, lane.destination))
+        assign(self, _network=join(self.sites, self.lanes))
+        check_reach(self._network)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> SupplyChain:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.sites, self.lanes)
+
+    @property
+    def periods(self) -> int:
+        """The horizon that the sites share."""
+        return int(next(iter(self.sites.values())).periods or 0)
+
+    def to_networkx(self) -> nx.DiGraph:
+        """A directed graph: nodes have a `problem`, and edges have `shipping`, `items` and `in_transit`."""
+        import networkx as nx
+
+        graph = nx.DiGraph()
+        graph.add_nodes_from((name, {"problem": site}) for name, site in self.sites.items())
+        for place, lane in enumerate(self.lanes):
+            terms = {"shipping": lane.shipping, "items": lane.items, "in_transit": lane.in_transit}
+            graph.add_edge(lane.origin, lane.destination, order=place, **terms)
+        return graph
+
+    @classmethod
+    def from_networkx(cls, graph: nx.DiGraph) -> SupplyChain:
+        """The chain of a directed graph as `to_networkx` makes it. Edges need only `shipping`."""
+        if not getattr(graph, "is_directed", lambda: False)():
+            raise InputError("from_networkx needs a directed graph, such as networkx.DiGraph")
+        for name, attributes in graph.nodes(data=True):
+            if "problem" not in attributes:
+                raise InputError(f"node {name!r} has no 'problem' attribute")
+        lanes = []
+        for origin, destination, edge in sorted(graph.edges(data=True), key=lambda e: e[2].get("order", float("inf"))):
+            if "shipping" not in edge:
+                raise InputError(f"the edge from {origin!r} to {destination!r} has no 'shipping' attribute")
+            lanes.append(Lane(origin, destination, edge["shipping"], edge.get("items"), edge.get("in_transit", {})))
+        return cls(dict(graph.nodes(data="problem")), lanes)

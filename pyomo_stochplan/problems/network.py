@@ -1,0 +1,148 @@
+"""Any planning problem, two-stage problem or supply chain as one flat network of planning sites and links."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+from pyomo_stochplan._checks import known
+from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.problems.planning import PlanningProblem
+from pyomo_stochplan.problems.shipping import Shipping, ShippingData
+from pyomo_stochplan.problems.two_stage import PART, PRODUCT, STAGES, TwoStageProblem
+
+Site: TypeAlias = PlanningProblem | TwoStageProblem
+
+
+class LaneTerms(Protocol):
+    """What `join` reads of a lane."""
+
+    @property
+    def origin(self) -> str: ...
+    @property
+    def destination(self) -> str: ...
+    @property
+    def shipping(self) -> Shipping: ...
+    @property
+    def items(self) -> Sequence[str] | None: ...
+    @property
+    def in_transit(self) -> Mapping[str, Mapping[int, float]]: ...
+
+
+class Cargo(NamedTuple):
+    """An item on a lane: its name there, and its name at each end."""
+
+    name: str
+    taken: str
+    delivered: str
+
+
+@dataclass(frozen=True)
+class Link:
+    """A lane between two of a network's sites."""
+
+    origin: str
+    destination: str
+    shipping: Shipping
+    cargo: tuple[Cargo, ...]
+    in_transit: Mapping[str, Mapping[int, float]]
+
+
+@dataclass(frozen=True)
+class Network:
+    """Sites and links. A two-stage problem is two sites and a link; a lone planning problem is the site named ""."""
+
+    sites: Mapping[str, PlanningProblem]
+    links: tuple[Link, ...]
+
+
+def cargo_of(origin: Site, destination: Site, lane: LaneTerms) -> tuple[Cargo, ...]:
+    """What a lane carries, after checking it against the problems at its ends."""
+    what = f"the lane from {lane.origin!r} to {lane.destination!r}"
+    periods = int(origin.periods or 0)
+    if periods != destination.periods:
+        raise InputError(f"{what} joins horizons of {periods} and {destination.periods} periods")
+    try:
+        ShippingData(lane.shipping, periods)
+    except InputError as error:
+        raise InputError(f"on {what}, {error}") from None
+    ends = [(lane.origin, origin), (lane.destination, destination)]
+    planned = [(name, site._data) for name, site in ends if isinstance(site, PlanningProblem)]
+    for name, data in planned:
+        if data.static_dynamic:
+            raise InputError(f"{what} cannot join {name!r}, whose strategy is 'static_dynamic'")
+        for item in lane.items or ():
+            known(item, data.position, f"{what}, at {name!r},", "item")
+    candidates = planned[0][1].items if planned else (PRODUCT,)
+    carried = lane.items or [item for item in candidates if all(item in data.position for _, data in planned)]
+    if not carried:
+        raise InputError(f"{what} carries nothing: its two ends have no item in common")
+    if len(planned) < 2 and len(carried) > 1:
+        raise InputError(f"{what} joins a two-stage problem, which has one item: name one in `items`")
+    for item, arrivals in lane.in_transit.items():
+        known(item, carried, f"in_transit of {what}", "item")
+        if max(arrivals, default=0) > periods:
+            raise InputError(f"in_transit of {what} arrives in period {max(arrivals)}, after the last one, {periods}")
+    staged = [isinstance(site, TwoStageProblem) for _, site in ends]
+    return tuple(Cargo(item, PRODUCT if staged[0] else item, PART if staged[1] else item) for item in carried)
+
+
+def stage_names(site: str) -> tuple[str, str]:
+    """The names of the two sites that a two-stage site stands for."""
+    return (f"{site}, {STAGES[0]}", f"{site}, {STAGES[1]}") if site else STAGES
+
+
+def join(sites: Mapping[str, Site], lanes: Sequence[LaneTerms]) -> Network:
+    """The flat network of named problems and the lanes between them. Links within two-stage sites come first."""
+    flat: dict[str, PlanningProblem] = {}
+    links, gate = [], {}
+    for name, site in sites.items():
+        if isinstance(site, PlanningProblem):
+            flat[name], gate[name] = site, name
+        else:
+            first, gate[name] = stage_names(name)
+            flat[first], flat[gate[name]] = site._stages
+            links.append(Link(first, gate[name], site.shipping, (Cargo(PART, PART, PART),), {}))
+    for lane in lanes:
+        cargo = cargo_of(sites[lane.origin], sites[lane.destination], lane)
+        links.append(Link(gate[lane.origin], gate[lane.destination], lane.shipping, cargo, lane.in_transit))
+    return Network(flat, tuple(links))
+
+
+def network_of(problem: Any) -> Network:
+    """The flat network of a planning problem, a two-stage problem or a supply chain."""
+    return join({"": problem}, ()) if isinstance(problem, Site) else problem._network
+
+
+def with_periods(problem: Any, periods: int) -> Any:
+    """The same problem over another horizon; an `InputError` if any of its data is given by period."""
+    if isinstance(problem, Site):
+        return replace(problem, periods=periods)
+    return replace(problem, sites={name: with_periods(site, periods) for name, site in problem.sites.items()})
+
+
+def check_reach(network: Network) -> None:
+    """Refuse demand for an item that no source, stock or lane can ever bring to its site."""
+    import networkx as nx
+
+    graph, everywhere = nx.DiGraph(), ("", "")
+    graph.add_node(everywhere)
+    for name, site in network.sites.items():
+        data = site._data
+        stocked = {*data.route_item.tolist(), *(item for item, _, _ in data.open_orders)}
+        graph.add_edges_from(
+            (everywhere, (name, item)) for row, item in enumerate(data.items) if row in stocked or data.opening[row] > 0
+        )
+    for link in network.links:
+        for cargo in link.cargo:
+            start = everywhere if link.in_transit.get(cargo.name) else (link.origin, cargo.taken)
+            graph.add_edge(start, (link.destination, cargo.delivered))
+    reached = nx.descendants(graph, everywhere)
+    for name, site in network.sites.items():
+        for item in site.items:
+            if (name, item.name) not in reached and item.demand.expected(site.periods).any():
+                raise InputError(
+                    f"nothing can reach the demand for item {item.name!r} at site {name!r}: it has no source and no "
+                    "stock there, and no lane brings it from a site that has"
+                )

@@ -1,0 +1,72 @@
+"""Capacitated planning of several items from several sources."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from pyomo_stochplan._checks import assign, choice, distinct, members, whole
+from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.problems.arrays import PlanningData
+from pyomo_stochplan.problems.items import Item, Resource, Source
+from pyomo_stochplan.problems.tabulate import tabulate
+
+
+@dataclass(frozen=True)
+class PlanningProblem:
+    """What to make or buy, when and where, so that each item's service target holds at the least cost.
+
+    Args:
+        periods: The horizon T. Periods are 1..T.
+        items: The items.
+        sources: Where they come from. A site that is only fed by lanes has none.
+        resources: Further limits, shared between sources.
+        holding: `"net"` charges holding cost on expected net stock, which is linear. `"on_hand"` charges it on
+            expected stock on hand, which is the true cost.
+        strategy: `"static"` fixes all quantities now. `"static_dynamic"` fixes the order periods now, and orders up
+            to a level in each.
+        terminal: Whether items with a `SoftTarget` end at their quantile `"per_item"`, or only in `"aggregate"`,
+            weighted by capacity usage.
+    """
+
+    periods: int
+    items: Sequence[Item]
+    sources: Sequence[Source] = ()
+    resources: Sequence[Resource] = ()
+    holding: str = "net"
+    strategy: str = "static"
+    terminal: str = "per_item"
+
+    if TYPE_CHECKING:
+
+        @property
+        def _data(self) -> PlanningData: ...
+
+    def __post_init__(self) -> None:
+        assign(
+            self,
+            periods=whole(self.periods, "periods", minimum=1),
+            items=members(self.items, Item, "items"),
+            sources=members(self.sources, Source, "sources"),
+            resources=members(self.resources, Resource, "resources"),
+        )
+        choice(self.holding, ("net", "on_hand"), "holding")
+        choice(self.strategy, ("static", "static_dynamic"), "strategy")
+        choice(self.terminal, ("per_item", "aggregate"), "terminal")
+        if not self.items:
+            raise InputError("items is empty: a problem needs at least one")
+        distinct((item.name for item in self.items), "items")
+        distinct((source.name for source in self.sources), "sources")
+        distinct([*(s.name for s in self.sources), *(r.name for r in self.resources)], "sources and resources")
+        data = tabulate(
+            self.periods, self.items, self.sources, self.resources, self.holding, self.strategy, self.terminal
+        )
+        assign(self, _data=data)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> PlanningProblem:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        options = (self.holding, self.strategy, self.terminal)
+        return type(self), (self.periods, self.items, self.sources, self.resources, *options)

@@ -1,0 +1,208 @@
+"""A solved plan for one site, with the cost and the service that it truly gives."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.demand.batch import DemandBatch
+from pyomo_stochplan.errors import ServiceWarning
+from pyomo_stochplan.problems.arrays import PlanningData
+from pyomo_stochplan.problems.costs import NOTHING, call_cost
+from pyomo_stochplan.results.base import Result, figure
+
+COST_NAMES = ("production", "setup", "overtime", "capacity", "holding", "backorder")
+PRICE_COLUMNS = ["kind", "name", "period", "price"]
+
+
+def no_prices() -> pd.DataFrame:
+    """The table of shadow prices where none is defined."""
+    return pd.DataFrame(columns=PRICE_COLUMNS)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Plan(Result):
+    """What to make, and what that gives. A plan is also a policy that `simulate` and `evaluate` can run.
+
+    Attributes:
+        production: `item, source, period, arrival, quantity`, by release period, zeros included.
+        inventory: `item, period, supply, on_hand, backlog, no_stockout, fill_rate, shortfall`. `supply` is cumulative,
+            `on_hand` and `backlog` are expected values, and `shortfall` is the supply that a hard target lacks.
+        costs: The true expected cost, by component.
+        order_up_to: Under `strategy="static_dynamic"`, `item, source, period, level` for each order; else `None`.
+        problem: The problem that was planned.
+    """
+
+    production: pd.DataFrame
+    inventory: pd.DataFrame
+    costs: pd.Series
+    order_up_to: pd.DataFrame | None = None
+    problem: Any = None
+    _prices: Callable[[], pd.DataFrame] = field(default=no_prices)
+
+    @property
+    def expected_cost(self) -> float:
+        """The true expected cost, with holding charged on stock on hand."""
+        return float(self.costs.sum())
+
+    @cached_property
+    def shadow_prices(self) -> pd.DataFrame:
+        """`kind, name, period, price`: what a unit more of `"capacity"` saves, and a unit more of `"service"` costs.
+
+        Integer variables are held at their values. The table is empty where the solver gave no prices.
+        """
+        return self._prices()
+
+    def _orders(self, site: str = "") -> dict[tuple[str, str, str], Array]:
+        """Quantities by release period, keyed by site, item and source."""
+        return {
+            (site, item, source): rows.quantity.to_numpy()
+            for (item, source), rows in self.production.groupby(["item", "source"], sort=False)
+        }
+
+    def _lines(self) -> list[str]:
+        parts = ", ".join(f"{name} {figure(cost)}" for name, cost in self.costs.items() if cost)
+        lowest = self.inventory[["no_stockout", "fill_rate"]].min()
+        lines = [
+            *super()._lines(),
+            f"Expected cost: {figure(self.expected_cost)}" + (f" ({parts})" if parts else ""),
+            f"Lowest service in any period: no stock-out {lowest.no_stockout:.1%}, fill rate {lowest.fill_rate:.1%}",
+        ]
+        if short := int((self.inventory.shortfall > 0).sum()):
+            lines.append(f"Targets missed: {short:,} (see inventory.shortfall)")
+        return lines
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        tables = {"Production, by release period": by_period(self.production)}
+        if self.order_up_to is not None:
+            tables["Order up to"] = self.order_up_to.set_index(["item", "source", "period"])
+        return tables
+
+
+def by_period(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of quantities with a column for each period, and without rows of zeros."""
+    keys = [name for name in ("site", "origin", "destination", "item", "source", "stage") if name in table]
+    wide = table.groupby([*keys, "period"], sort=False).quantity.sum().unstack("period", fill_value=0.0, sort=False)
+    return wide[wide.any(axis=1)].sort_index(axis=1)
+
+
+def tidy(values: Array) -> Array:
+    """Solver output without its noise: whole numbers where it is all but whole."""
+    rounded = np.round(values)
+    return np.where(np.abs(values - rounded) <= NOTHING + 4e-16 * np.abs(values), rounded, values) + 0.0
+
+
+def service_of(demand: DemandBatch, supply: Array, required: Array) -> dict[str, Array]:
+    """The columns of `Plan.inventory` after `period`, by item and period."""
+    slack = 1e-7 + 1e-12 * np.abs(supply)  # a solver's feasibility tolerance must not read as a stock-out
+    backlog = demand.shortage(supply)
+    backlog = np.where(backlog > slack, backlog, 0.0)
+    demanded = demand.mean > 1e-12 * (1 + demand.total)
+    unfilled = np.where(backlog > 0, demand.unfilled(supply), 0.0) / np.where(demanded, demand.mean, np.inf)
+    return {
+        "supply": supply,
+        "on_hand": tidy(np.maximum(supply - demand.total + backlog, 0)),
+        "backlog": backlog,
+        "no_stockout": demand.cdf(supply + np.where(np.abs(required - supply) <= slack, required - supply, 0).clip(0)),
+        "fill_rate": np.clip(1 - unfilled, 0, 1),
+        "shortfall": np.where(required - supply > 10 * slack, required - supply, 0.0),
+    }
+
+
+def _service_by_cycle(data: PlanningData, supply: Array, setups: Array) -> dict[str, Array]:
+    """Service when each order restores its level, so that only the demand since that order is uncertain."""
+    columns = service_of(data.demand, supply, data.required)
+    for item, start in np.argwhere(setups[:, 1:]) + np.array([0, 1]):
+        later = data.since(start, item)
+        own = service_of(later.demand, supply[[item], start:] - data.demand.total[item, start - 1], later.required)
+        lead = data.lead[item]
+        for name in columns.keys() - {"supply"}:
+            columns[name][item, start + lead :] = own[name][0, lead:]
+    return columns
+
+
+def _stock_costs(data: PlanningData, columns: Mapping[str, Array]) -> dict[str, float]:
+    usual = np.ones(len(data.items), dtype=bool)
+    usual[list(data.deviation_costs)] = False
+    costs = {
+        "holding": float((data.holding_cost * columns["on_hand"])[usual].sum()),
+        "backorder": float((data.shortage_cost * columns["backlog"])[usual].sum()),
+    }
+    for item, function in data.deviation_costs.items():
+        charge = call_cost(function, columns["supply"][item] - data.aim[item], "SoftTarget cost").sum()
+        costs["deviation"] = costs.get("deviation", 0.0) + float(charge)
+    return costs
+
+
+def _repeated(names: Any, rows: Array) -> Any:
+    return pd.Index(names, dtype=str).take(rows)
+
+
+def plan_fields(
+    data: PlanningData, quantity: Array, supply: Array, setups: Array | None = None, capacity: Array | None = None
+) -> dict[str, Any]:
+    """The tables and costs of a `Plan`, from production by route and cumulative supply by item."""
+    quantity, supply, periods = tidy(np.maximum(quantity, 0)), tidy(supply), np.array(data.periods)
+    setups = quantity > 0 if setups is None else setups
+    fields: dict[str, Any] = {}
+    if data.static_dynamic:
+        columns = _service_by_cycle(data, supply, setups)
+        position = (data.opening + data.receipts.sum(axis=1))[:, None] + quantity.cumsum(axis=1)
+        level = position - data.demand.total + data.demand.mean
+        rows = [(*data.routes[j], periods[t], level[j, t]) for j, t in np.argwhere(setups & data.in_time)]
+        fields["order_up_to"] = pd.DataFrame(rows, columns=["item", "source", "period", "level"])
+    else:
+        columns = service_of(data.demand, supply, data.required)
+    route, release = np.nonzero(data.in_time)
+    fields["production"] = pd.DataFrame(
+        {
+            "item": _repeated(data.items, data.route_item[route]),
+            "source": _repeated(data.sources, data.route_source[route]),
+            "period": periods[release],
+            "arrival": periods[release] + data.lead[route],
+            "quantity": quantity[route, release],
+        }
+    )
+    keys = {
+        "item": _repeated(data.items, np.repeat(np.arange(len(data.items)), data.length)),
+        "period": np.tile(periods, len(data.items)),
+    }
+    fields["inventory"] = pd.DataFrame(keys | {name: column.ravel() for name, column in columns.items()})
+    spent = {name: float(cost.sum()) for name, cost in data.source_costs(quantity, setups, capacity=capacity).items()}
+    fields["costs"] = pd.Series(dict.fromkeys(COST_NAMES, 0.0) | spent | _stock_costs(data, columns), name="cost")
+    return fields
+
+
+def describe_shortfalls(table: pd.DataFrame, shown: int = 3) -> str:
+    """The first few rows of `item, period, shortfall` (and `site`) in words."""
+    parts = []
+    for row in table.sort_values("period", kind="stable").head(shown).to_dict("records"):
+        site = f" at site {row['site']!r}" if row.get("site") else ""
+        parts.append(f"item {row['item']!r}{site} is {row['shortfall']:.6g} short in period {row['period']}")
+    return "; ".join(parts) + (f"; and {len(table) - shown:,} more" if len(table) > shown else "")
+
+
+def warn_user(message: str) -> None:
+    """Issue a `ServiceWarning` at the user's line of code."""
+    frame, depth, ours = inspect.currentframe(), 1, str(Path(__file__).parents[1])
+    while frame is not None and (frame.f_code.co_filename.startswith(ours) or "functools" in frame.f_code.co_filename):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, ServiceWarning, stacklevel=depth)
+
+
+def warn_of_early_misses(table: pd.DataFrame) -> None:
+    """One warning for all the targets that are missed before anything can arrive."""
+    if len(table):
+        warn_user(
+            f"targets are missed before any order can arrive: {describe_shortfalls(table)}. "
+            "Only opening stock or open orders can cover those periods"
+        )
