@@ -1,0 +1,184 @@
+"""What the library's blocks share: their arguments, and reading a solution that is not stale."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.expr import LinearExpression, identify_variables
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.demand.base import Demand
+from pyomo_stochplan.errors import InputError, SolveError
+
+Relation: TypeAlias = Any
+"""A Pyomo equality or inequality, or `Constraint.Skip`."""
+Term: TypeAlias = Any
+"""A Pyomo expression or a number."""
+Kind = TypeVar("Kind")
+
+
+@dataclass(frozen=True)
+class Build:
+    """How the library itself asks for a block: as a window of the horizon, or with fewer or more tangents."""
+
+    tangents: int = 15
+    start: int = 0
+    stop: int | None = None
+    """Set for a window, whose opening stock is a variable and whose open orders the driver adds."""
+    final: bool = True
+    demands: Mapping[str, Sequence[Demand]] = field(default_factory=dict)
+    site: str = ""
+    nested: bool = False
+    """An enclosing block sizes the lot limits, once."""
+
+    def at(self, site: str) -> Build:
+        return replace(self, site=site, nested=True)
+
+
+@dataclass(frozen=True)
+class Record:
+    """What `solve` knows about the values that it loaded."""
+
+    status: str = "feasible"
+    slack: float = math.nan
+    """The distance between the whole model's objective and its bound."""
+    method: str = "milp"
+    reason: str = "read from the model's variables"
+    short: bool = False
+    """Targets were allowed to be missed."""
+    values: int = 0
+
+
+def argument(block: BlockData, index: tuple[Any, ...], value: Any, name: str) -> Any:
+    """One block's own value of an argument that may be a rule, or for an indexed block a dict."""
+    indexed = block.parent_component().is_indexed()
+    if isinstance(value, ComponentBase | IndexedComponent_slice):
+        return value
+    if indexed and isinstance(value, Mapping):
+        key = index[0] if len(index) == 1 else index
+        if key not in value:
+            raise InputError(f"{name} has no entry for the index {key!r}")
+        return value[key]
+    if callable(value):
+        return value(block.parent_block(), *(index if indexed else ()))
+    return value
+
+
+def problem_argument(block: BlockData, index: tuple[Any, ...], value: Any, kind: type[Kind]) -> Kind:
+    """The block's own problem, which must be of the given kind."""
+    problem = argument(block, index, value, "problem")
+    if not isinstance(problem, kind):
+        raise InputError(f"this block needs problem={kind.__name__}(...), not {problem!r:.60}")
+    return problem
+
+
+def weighted(weights: Array, variables: Iterable[Any]) -> Term:
+    """The sum of weights times variables, without the terms whose weight is zero."""
+    terms = [(weight, variable) for weight, variable in zip(np.ravel(weights).tolist(), variables) if weight]
+    return LinearExpression(linear_coefs=[w for w, _ in terms], linear_vars=[v for _, v in terms]) if terms else 0
+
+
+def table(variable: Any, columns: int) -> Array:
+    """A variable's values with a column for each period. One that no solver saw, since nothing uses it, is zero."""
+    return np.array([entry.value or 0.0 for entry in variable.values()], dtype=float).reshape(-1, columns)
+
+
+def _constraints(block: BlockData, top: BlockData) -> Iterator[Any]:
+    """The active constraints of a block and below it, but not those of the library's other blocks."""
+    yield from block.component_data_objects(pyo.Constraint, active=True, descend_into=False)
+    for child in block.component_data_objects(pyo.Block, active=True, descend_into=False):
+        if child is not top and not isinstance(child, LibraryBlockData):
+            yield from _constraints(child, top)
+
+
+class LibraryBlockData(BlockData):
+    """A block of this library."""
+
+    _record: Record | None = None
+    _declared: Sequence[Any] = ()
+    """The variables and constraints that the library declared here, as against those that the user added."""
+
+    def _close(self) -> None:
+        """Note what has been declared."""
+        self._declared = [*self.component_objects((pyo.Var, pyo.Constraint))]
+
+    def _targets(self) -> list[tuple[str, Any, Any]]:
+        """Item, period and constraint of each hard target that the block itself declares."""
+        return []
+
+    def _decisions(self) -> list[tuple[Any, Array]]:
+        """The variables, by row and period, whose ties are broken, each with its rows' places among the sources."""
+        return []
+
+    def _own_bounds(self) -> Iterator[tuple[Any, float, float]]:
+        """The variables whose bounds a user may well change, each with the bounds that it was built with."""
+        return iter(())
+
+    def _fingerprint(self) -> int:
+        own = self.component_objects(pyo.Var, descend_into=False)
+        return hash(tuple(hash(tuple([entry.value for entry in variable.values()])) for variable in own))
+
+    def _remember(self, record: Record) -> None:
+        self._record = replace(record, values=self._fingerprint())
+
+    def _library_blocks(self) -> list[LibraryBlockData]:
+        return [block for block in self.block_data_objects(active=None) if isinstance(block, LibraryBlockData)]
+
+    def _verified(self) -> Record:
+        """What is known of the variables' values, after checking that they solve the model as it stands now."""
+        blocks = self._library_blocks()
+        fresh = all(block._record is not None and block._record.values == block._fingerprint() for block in blocks)
+        record = self._record if fresh and self._record else Record()
+        if record.status == "failed":
+            raise SolveError(f"the last solve of {self.name} failed, so its variables hold no solution")
+        excused = {id(row) for block in blocks for _, _, row in block._targets()} if record.short else set()
+        rows = [*self.component_data_objects(pyo.Constraint, active=True)]
+        if self.model() not in (self, None):
+            rows += _constraints(self.model(), self)
+        for row in rows:
+            body = pyo.value(row.body, exception=False)
+            if body is None:
+                if any(row.parent_block() is block for block in blocks):
+                    raise SolveError(f"{self.name} has no solution yet: solve its model first")
+            elif id(row) not in excused and _outside(body, row.lb, row.ub, row):
+                raise SolveError(f"the values in {self.name} are stale: they break {row.name}. Solve the model again")
+        for variable in self.component_data_objects(pyo.Var):
+            if variable.value is not None and not variable.fixed and _outside(variable.value, *variable.bounds):
+                raise SolveError(f"the value of {variable.name} is stale: it breaks its bounds. Solve the model again")
+        return record
+
+    def _header(self, record: Record, objective: float | None = None) -> dict[str, Any]:
+        """The fields that every `Result` has."""
+        value = self._objective() if objective is None else objective
+        return {
+            "status": record.status,
+            "objective": value,
+            "bound": value - record.slack,
+            "method": record.method,
+            "reason": record.reason,
+        }
+
+    def _objective(self) -> float:
+        return float(pyo.value(self.cost)) + sum(block._missed_charge() for block in self._library_blocks())
+
+    def _missed_charge(self) -> float:
+        """What makes up for the credit that `cost` gives on the negative stock of a missed known demand."""
+        return 0.0
+
+
+def _outside(value: float, low: float | None, high: float | None, row: Any = None) -> bool:
+    excess = max(0.0 if low is None else low - value, 0.0 if high is None else value - high)
+    if excess <= 1e-5 * (1 + abs(value)):
+        return False
+    if row is None:
+        return True
+    # Solvers that report through files round each value, so the error grows with the terms and not with their sum.
+    return bool(excess > 1e-6 * sum(abs(v.value) for v in identify_variables(row.body)))

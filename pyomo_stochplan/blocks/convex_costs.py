@@ -1,0 +1,82 @@
+"""The parts of a planning block's cost that are convex and not linear."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_stochplan.blocks import planning_rules as rules
+from pyomo_stochplan.blocks.base import Term, weighted
+from pyomo_stochplan.blocks.curves import Curve, Shortage, UserCost, constraints_from
+
+if TYPE_CHECKING:
+    from pyomo_stochplan.blocks.planning import PlanningBlockData
+
+
+def _row(block: PlanningBlockData, variable: Any, names: list[str]) -> list[Any]:
+    return [variable[name, period] for name in names for period in block._arrays.periods]
+
+
+def _backlog(block: PlanningBlockData, tangents: int) -> Term:
+    """h E[(S - D)+] + b E[(D - S)+] is h times net stock, which the block charges, plus (h + b) times backlog."""
+    data = block._arrays
+    rows = [i for i in np.flatnonzero(data.true_cost).tolist() if i not in data.deviation_costs]
+    if not rows:
+        return 0
+    names, weight = [data.items[i] for i in rows], data.holding_cost + data.shortage_cost
+    block.backlog = pyo.Var(names, block.periods, within=pyo.NonNegativeReals)
+    block.covers_deficit = pyo.Constraint(names, block.periods, rule=rules.covers_deficit)
+    block.backlog_growth = pyo.Constraint(names, block.periods, rule=rules.backlog_growth)
+    if random := [i for i in rows if not data.certain[i]]:
+        function, uncertain = Shortage(data.demand.subset(random)), [data.items[i] for i in random]
+        fractile = data.shortage_cost[random] / np.maximum(weight[random], 1e-300)
+        points = function.points(np.where(data.shortage_cost[random] > 0, fractile, data.level[random]), tangents)
+        stock, backlog = _row(block, block.inventory, uncertain), _row(block, block.backlog, uncertain)
+        block._curves.append(Curve(function, stock, backlog, weight[random].ravel(), points))
+    return weighted(weight[rows], block.backlog.values())
+
+
+def _deviation(block: PlanningBlockData, tangents: int) -> Term:
+    data = block._arrays
+    if not data.deviation_costs:
+        return 0
+    block.deviation_cost = pyo.Var([data.items[i] for i in data.deviation_costs], block.periods)
+    for i, given in data.deviation_costs.items():
+        scale = max(float(np.abs(data.aim[i]).max() + np.abs(data.free_supply[i]).max()), 1.0)
+        field = f"the SoftTarget cost of item {data.items[i]!r}"
+        function = UserCost(given, data.aim[i] - data.demand.total[i], scale, field)
+        stock, charge = (_row(block, variable, [data.items[i]]) for variable in (block.inventory, block.deviation_cost))
+        block._curves.append(
+            Curve(function, stock, charge, np.ones(data.length), function.points(-scale, 2 * tangents))
+        )
+    return pyo.quicksum(block.deviation_cost.values())
+
+
+def _capacity(block: PlanningBlockData, tangents: int) -> Term:
+    data = block._arrays
+    if not data.cost_functions:
+        return 0
+    names = [data.sources[s] for s in data.cost_functions]
+    block.used = pyo.Var(names, block.periods, within=pyo.NonNegativeReals)
+    block.counts_load = constraints_from({key: used == block.load[key] for key, used in block.used.items()})
+    block.capacity_cost = pyo.Var(names, block.periods)
+    most = np.maximum(data.aim.max(axis=1), data.demand.total[:, -1])[data.route_item] * data.usage.max(axis=1)
+    for s, name in zip(data.cost_functions, names):
+        limit = float((data.capacity[s] + data.overtime_limit[s]).max())
+        scale = max(limit if np.isfinite(limit) else float(most[data.route_source == s].sum()), 1e-6) * (1 - 2e-8)
+        function = UserCost(data.capacity_cost[s], np.zeros(data.length), scale, f"capacity_cost of source {name!r}")
+        used, charge = (_row(block, variable, [name]) for variable in (block.used, block.capacity_cost))
+        block._curves.append(Curve(function, used, charge, np.ones(data.length), function.points(0, 2 * tangents)))
+    return pyo.quicksum(block.capacity_cost.values())
+
+
+def add_convex_costs(block: PlanningBlockData, tangents: int) -> Term:
+    """Add the variables and tangents of the convex costs, and return their sum."""
+    cost = _backlog(block, tangents) + _deviation(block, tangents) + _capacity(block, tangents)
+    if block._curves:
+        block.tangents = pyo.Block(range(len(block._curves)))
+        for holder, curve in zip(block.tangents.values(), block._curves):
+            holder.below = curve.constraints()
+    return cost

@@ -1,0 +1,177 @@
+"""The big M of each set-up, fixed shipping cost and falling tariff.
+
+No optimal plan brings in more of an item than is needed there and downstream, plus the spare stock that might be pushed
+down to it. That bound is exact for a problem on its own. A user's constraints and flows can ask for more, so a block in
+a user's model gets headroom, and `solve` adds to it whenever a solution comes near the limit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from graphlib import TopologicalSorter
+from typing import Any
+
+import numpy as np
+
+from pyomo_stochplan._checks import Array
+
+HEADROOM = 100.0
+_WITHOUT_NEED = 1e4
+"""What stands for the need of an item that only the user's own flows can ask for."""
+
+
+def _gated_tiers(block: Any) -> Iterator[tuple[Any, Any]]:
+    tiers = block.component("tiers")
+    for name, tier in () if tiers is None else tiers.items():
+        if tier.component("max_quantity") is not None:
+            yield name, tier
+
+
+def _limited_lane(lane: Any) -> bool:
+    return lane.component("max_load") is not None or any(_gated_tiers(lane))
+
+
+def has_limits(site: Any) -> bool:
+    """Whether a planning block, or a lane into it, has a big M."""
+    return bool(len(site.setup)) or any(_gated_tiers(site)) or any(map(_limited_lane, site._lanes_in))
+
+
+def connected(site: Any) -> list[Any]:
+    """The planning blocks that lanes join to one, itself included."""
+    found, pending = {id(site): site}, [site]
+    while pending:
+        here = pending.pop()
+        for end in (end for lane in here._lanes_in + here._lanes_out for end in lane._ends):
+            if id(end) not in found:
+                found[id(end)] = end
+                pending.append(end)
+    return list(found.values())
+
+
+def _own_need(site: Any, drawn: Array, exact: bool) -> Array:
+    """By item and period, the most that must arrive from then on for the site's own demand."""
+    data = site._arrays
+    top = np.maximum(np.maximum(data.required, data.aim), 0)
+    if (priced := np.flatnonzero(data.true_cost)).size:
+        demand = data.demand.subset(priced)
+        top[priced] = np.maximum(top[priced], demand.quantile(np.full(demand.total.shape, 1 - 1e-9)))
+    if data.end_weight.any():
+        top[:, -1] += data.soft * (data.end_weight @ top[:, -1]) / np.maximum(data.end_weight, 1e-9)
+    if not exact:
+        return np.broadcast_to((top + np.maximum(-site._free, 0)).max(axis=1, keepdims=True), top.shape)
+    ahead = np.maximum.accumulate((top - site._free)[:, ::-1], axis=1)[:, ::-1]
+    floor = np.minimum(site._floor, data.demand.total - data.demand.mean) if data.static_dynamic else site._floor
+    arrived = np.pad((floor - site._free)[:, :-1], ((0, 0), (1, 0)))
+    return np.maximum(ahead - np.where(drawn[:, None], arrived, np.maximum.accumulate(arrived, axis=1)), 0)
+
+
+def _lot_slack(data: Any) -> Array:
+    slack = np.zeros(len(data.items))
+    np.maximum.at(slack, data.route_item, data.min_lot.max(axis=1, initial=0) + data.multiple)
+    return slack
+
+
+def _needs(sites: Sequence[Any], exact: bool) -> list[Array]:
+    """For each site, by item and period, the most that arrives from then on in some optimal plan."""
+    starts = np.cumsum([0, *(len(site._arrays.items) for site in sites)])
+    start = {id(site): int(first) for site, first in zip(sites, starts)}
+    edges = [(start[id(s)] + part, start[id(s)] + parent, q) for s in sites for parent, part, q in s._arrays.components]
+    for lane in (lane for site in sites for lane in site._lanes_in):
+        origin, destination = (start[id(end)] for end in lane._ends)
+        edges += [(origin + a, destination + b, 1.0) for a, b in zip(lane._taken.tolist(), lane._delivered.tolist())]
+    drawn = np.isin(np.arange(starts[-1]), [edge[0] for edge in edges])
+    need = np.vstack([_own_need(site, drawn[a:b], exact) for site, a, b in zip(sites, starts, starts[1:])])
+    if edges:
+        slack = np.concatenate([_lot_slack(site._arrays) for site in sites])
+        spare = np.concatenate([np.maximum(site._free[:, -1], 0) for site in sites]) + slack
+        need = _through(edges, need, spare, slack)
+    return np.split(need, starts[1:-1])
+
+
+def _through(edges: list[tuple[int, int, float]], need: Array, spare: Array, slack: Array) -> Array:
+    """Pass spare stock down the edges and need up them. Stocks on a cycle of lanes count as one."""
+    from scipy.sparse import coo_array, csgraph
+
+    tails, heads, amounts = (np.array(column) for column in zip(*edges))
+    count, group = csgraph.connected_components(
+        coo_array((amounts, (tails, heads)), shape=(len(need),) * 2), connection="strong"
+    )
+    above: dict[int, list[tuple[int, float]]] = {node: [] for node in range(count)}
+    for tail, head, amount in zip(group[tails].tolist(), group[heads].tolist(), amounts.tolist()):
+        if tail != head:
+            above[head].append((tail, amount))
+    order = list(TopologicalSorter({node: [tail for tail, _ in ups] for node, ups in above.items()}).static_order())
+    total = np.zeros((count, need.shape[1]))
+    np.add.at(total, group, need)
+    own_spare, own_slack, pushed = np.bincount(group, spare), np.bincount(group, slack), np.zeros(count)
+    for node in order:
+        pushed[node] = sum((own_spare[tail] + pushed[tail]) / amount for tail, amount in above[node])
+    cyclic = np.bincount(group) > 1
+    total[cyclic] = total[cyclic].max(axis=1, keepdims=True) + own_spare[cyclic, None]
+    total += pushed[:, None]
+    for node in reversed(order):
+        for tail, amount in above[node]:
+            total[tail] += amount * (total[node] + own_slack[node])
+    return total[group]
+
+
+def _store(parameter: Any, values: Array) -> None:
+    """Set a parameter's entries, but for those that the user has set since the last time."""
+    owner, new = parameter.parent_block(), values.ravel().tolist()
+    last = getattr(owner, "_stored_limits", None)
+    for place, (entry, value) in enumerate(zip(parameter.values(), new)):
+        if last is None or entry.value == last[place]:
+            entry.set_value(value)
+    owner._stored_limits = new
+
+
+def _on_arrival(need: Array, lead: Array) -> Array:
+    """Rows of need by arrival period as rows by release period."""
+    arrival = np.minimum(np.arange(need.shape[1]) + lead[:, None], need.shape[1] - 1)
+    return np.take_along_axis(need, arrival, axis=1)
+
+
+def size_limits(sites: Sequence[Any], headroom: float = HEADROOM) -> None:
+    """Set every big M of some planning blocks, which must include all that lanes join to them.
+
+    A headroom of 1 is for a problem on its own whose targets can be met, and gives the tightest limits.
+    """
+    if not any(map(has_limits, sites)):
+        return
+    exact = headroom == 1
+    for site, need in zip(sites, _needs(sites, exact)):
+        data = site._arrays
+        if not exact:
+            need = headroom * (np.where(need > 0, need, _WITHOUT_NEED) + _lot_slack(data)[:, None])
+        site._headroom, site._sized = headroom, need[:, 0]
+        lot = np.maximum(_on_arrival(need[data.route_item], data.lead), data.min_lot)
+        step = data.multiple[:, None]
+        lot = np.where(step > 0, np.ceil(lot / np.where(step > 0, step, 1)) * step, lot)
+        if exact:
+            room = np.maximum((data.capacity + data.overtime_limit)[data.route_source] - data.setup_time, 0)
+            lot = np.minimum(lot, np.where(data.usage > 0, room / np.where(data.usage > 0, data.usage, 1), np.inf))
+        if len(site.setup):
+            _store(site.max_lot, lot[data.has_setup])
+        for name, tier in _gated_tiers(site):
+            _store(tier.max_quantity, data.load(lot, np.ones(lot.shape))[data.sources.index(name)])
+        for lane in filter(_limited_lane, site._lanes_in):
+            load = _on_arrival(need[lane._delivered].sum(axis=0, keepdims=True), np.array([lane._terms.lead]))
+            load = np.minimum(load, lane._terms.capacity) if exact else load
+            for parameter in (lane.component("max_load"), *(tier.max_quantity for _, tier in _gated_tiers(lane))):
+                if parameter is not None:
+                    _store(parameter, load)
+
+
+def watched(site: Any) -> Iterator[tuple[list[Any], float]]:
+    """For each item under a limit with headroom: the variables that bring it, and the total that counts as near."""
+    if site._headroom == 1 or not has_limits(site):
+        return
+    data = site._arrays
+    brought: dict[int, list[Any]] = {row: [] for row in range(len(data.items))}
+    routes = [(site.production, data.route_item), *((lane.flow, lane._delivered) for lane in site._lanes_in)]
+    for variable, rows in routes:
+        entries = list(variable.values())
+        for place, row in enumerate(rows.tolist()):
+            brought[row] += entries[place * data.length : (place + 1) * data.length]
+    for row, variables in brought.items():
+        yield variables, float(site._sized[row]) / 2

@@ -1,0 +1,279 @@
+"""The Pyomo block of a `PlanningProblem`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base.block import declare_custom_block
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan.blocks import planning_rules as rules
+from pyomo_stochplan.blocks.base import (
+    Build,
+    LibraryBlockData,
+    Record,
+    Term,
+    argument,
+    problem_argument,
+    table,
+    weighted,
+)
+from pyomo_stochplan.blocks.convex_costs import add_convex_costs
+from pyomo_stochplan.blocks.curves import Curve
+from pyomo_stochplan.blocks.cycles import add_cycles
+from pyomo_stochplan.blocks.limits import size_limits
+from pyomo_stochplan.blocks.tiers import add_tiers
+from pyomo_stochplan.problems.arrays import PlanningData, supply_floor
+from pyomo_stochplan.problems.planning import PlanningProblem
+from pyomo_stochplan.results.plan import PRICE_COLUMNS, Plan, plan_fields, warn_of_early_misses
+
+_BYTES_PER_ENTRY = 1000
+"""For each variable or constraint, through building and solving; measured on the large benchmark."""
+
+
+def model_bytes(data: PlanningData, tangents: int = Build.tangents) -> float:
+    """An estimate of the memory that a block takes to build and solve."""
+    curved = int((data.true_cost & ~data.certain).sum())
+    entries = len(data.lead) + 3 * int(data.has_setup.sum()) + 4 * len(data.items) + (tangents + 4) * curved
+    return _BYTES_PER_ENTRY * float(data.length) * (entries + data.static_dynamic * len(data.items) * data.length)
+
+
+@declare_custom_block(name="PlanningBlock", rule="build")
+class PlanningBlockData(LibraryBlockData):
+    """`PlanningBlock(problem=...)`: a `PlanningProblem` as Pyomo components. It declares no objective.
+
+    Positional arguments are index sets; then `problem` may be a dict by index, or a rule.
+
+    Attributes:
+        problem: The problem.
+        periods: The ordered set of period numbers.
+        production: Variable `[item, source, period]`, by release period; held at zero where it would arrive too late.
+        setup: Binary `[item, source, period]`, where there is a set-up cost, a set-up time or a minimum lot.
+        inventory: Variable `[item, period]`: expected net stock at the end of the period.
+        overtime: Variable `[source, period]`, for sources that have overtime.
+        inflow: Expression `[item, period]` of further arrivals. Add to it with `+=`.
+        outflow: Expression `[item, period]` of further withdrawals. Add to it with `+=`.
+        load: Expression `[source, period]`: the capacity that is used.
+        initial_inventory: `[item]`: the opening stock. In a rolling window it is a variable, set for each path.
+        capacity: Mutable parameter `[source or resource, period]`, where there is a limit.
+        max_lot: Mutable parameter `[item, source, period]`: the big M of each set-up.
+        service: Constraint `[item, period]` that holds the target.
+        cost: Expression of the total cost.
+    """
+
+    _arrays: PlanningData
+    _curves: list[Curve]
+    _lookup: rules.Lookup
+
+    def build(self, *index: Any, problem: Any = None, _build: Any = None) -> None:
+        """Declare the components. Pyomo calls this."""
+        how = argument(self, index, _build, "_build") or Build()
+        self.problem = problem_argument(self, index, problem, PlanningProblem)
+        data = self.problem._data
+        if how.stop is not None:
+            data = data.window(how.start, how.stop, how.demands[how.site], how.final)
+        require_memory(model_bytes(data, how.tangents), "the Pyomo model", "Plan fewer items or periods at a time.")
+        self._arrays, self._window, self._curves = data, how.stop is not None, []
+        self._lanes_in: list[Any] = []
+        self._lanes_out: list[Any] = []
+        self._free = data.free_supply
+        self._duals: dict[str, Array] | None = None
+        self._headroom, self._sized = 1.0, np.zeros(0)
+        self._find_floor()
+        with PauseGC():
+            self._declare_variables()
+            self._lookup = rules.Lookup(self)
+            self._declare_constraints()
+            self.cost = pyo.Expression(
+                expr=self._linear_cost() + self._tier_cost() + add_convex_costs(self, how.tangents)
+            )
+            del self._lookup
+        self._close()
+        if not how.nested:
+            size_limits([self])
+
+    def _keys(self, routes: Array) -> list[tuple[str, str, int]]:
+        data = self._arrays
+        return [(*data.routes[row], period) for row in np.flatnonzero(routes) for period in data.periods]
+
+    def _declare_variables(self) -> None:
+        data = self._arrays
+        self.periods = pyo.Set(initialize=data.periods)
+        self._items = pyo.Set(initialize=data.items)
+        self._cells = self._items * self.periods
+        self._routes = pyo.Set(initialize=data.routes, dimen=2)
+        self.production = pyo.Var(self._routes, self.periods, within=pyo.NonNegativeReals)
+        self.setup = pyo.Var(pyo.Set(initialize=self._keys(data.has_setup), dimen=3), within=pyo.Binary)
+        for row, t in np.argwhere(~data.in_time).tolist():
+            for variable in (self.production, self.setup)[: 1 + int(data.has_setup[row])]:
+                variable[(*data.routes[row], data.periods[t])].setub(0)
+        self.inventory = pyo.Var(self._cells)
+        for row, t in np.argwhere(np.isfinite(data.ceiling)).tolist():
+            self.inventory[data.items[row], data.periods[t]].setub(float(data.ceiling[row, t]))
+        if self._window:
+            self.initial_inventory = pyo.Var(self._items, bounds=(0, 0))
+        else:
+            self.initial_inventory = pyo.Param(self._items, initialize=dict(zip(data.items, data.opening.tolist())))
+        self.inflow = pyo.Expression(self._cells, initialize=0)
+        self.outflow = pyo.Expression(self._cells, initialize=0)
+
+    def _declare_constraints(self) -> None:
+        data = self._arrays
+        self.balance = pyo.Constraint(self._cells, rule=rules.balance)
+        if data.static_dynamic:
+            self.cycles = pyo.Block()
+            add_cycles(self.cycles, data)
+        self.service = pyo.Constraint(self._cells, rule=rules.service)
+        if data.end_weight.any():
+            self.aggregate_end = pyo.Constraint(rule=rules.aggregate_end)
+
+        names, limits = data.sources + data.resources, np.vstack([data.capacity, data.resource_capacity])
+        limited = {
+            (names[s], data.periods[t]): float(limits[s, t]) for s, t in np.argwhere(np.isfinite(limits)).tolist()
+        }
+        extra = np.argwhere((data.overtime_limit > 0) & np.isfinite(data.capacity)).tolist()
+        self.overtime = pyo.Var([(names[s], data.periods[t]) for s, t in extra], bounds=rules.overtime_bounds)
+        self.load = pyo.Expression(data.sources, self.periods, rule=rules.load)
+        self.capacity = pyo.Param(list(limited), initialize=limited, mutable=True, within=pyo.NonNegativeReals)
+        self.within_capacity = pyo.Constraint(self.capacity.index_set(), rule=rules.within_capacity)
+
+        if data.has_setup.any():
+            keys = self.setup.index_set()
+            self.max_lot = pyo.Param(keys, initialize=1.0, mutable=True, within=pyo.NonNegativeReals)
+            self.needs_setup = pyo.Constraint(keys, rule=rules.needs_setup)
+            if data.min_lot.any():
+                self.minimum_lot = pyo.Constraint(keys, rule=rules.minimum_lot)
+        if data.multiple.any():
+            self.lots = pyo.Var(self._keys(data.multiple), within=pyo.NonNegativeIntegers)
+            self.whole_lots = pyo.Constraint(self.lots.index_set(), rule=rules.whole_lots)
+
+    def _linear_cost(self) -> Term:
+        data = self._arrays
+        holding = np.array(data.holding_cost)
+        holding[list(data.deviation_costs)] = 0
+        overtime = data.overtime_cost[(data.overtime_limit > 0) & np.isfinite(data.capacity)]
+        weights = [data.unit_cost.ravel(), data.setup_cost[data.has_setup].ravel(), holding.ravel(), overtime]
+        variables = [*self.production.values(), *self.setup.values(), *self.inventory.values(), *self.overtime.values()]
+        self._early_charge = pyo.Param(initialize=self._early_holding(), mutable=True, within=pyo.Reals)
+        return weighted(np.concatenate(weights), variables) + self._early_charge
+
+    def _tier_cost(self) -> Term:
+        data = self._arrays
+        tiered = {name: costs for s, name in enumerate(data.sources) if (costs := data.tiers(s))}
+        if not tiered:
+            return 0
+        self.tiers = pyo.Block(list(tiered))
+        for name, costs in tiered.items():
+            add_tiers(self.tiers[name], {period: self.load[name, period] for period in data.periods}, costs)
+        return sum(tier.cost for tier in self.tiers.values())
+
+    def _find_floor(self) -> None:
+        """Work out which periods come before anything can arrive, and the least supply that follows."""
+        data = self._arrays
+        by_lane = np.full(len(data.items), np.inf)
+        for lane in self._lanes_in:
+            if lane._open:
+                np.minimum.at(by_lane, lane._delivered, lane._ends[0]._available[lane._taken] + lane._terms.lead)
+        positive = (self._free > 1e-9) | self._window
+        stocked = np.where(positive.any(axis=1), positive.argmax(axis=1), np.inf)
+        first, self._available = data.first_arrival(by_lane, stocked)
+        self._early = data.early(first)
+        self._floor = supply_floor(data.required, self._free, self._early)
+
+    def _early_holding(self) -> float:
+        """What turns the charge on net stock into one on stock on hand, in the periods before anything can arrive."""
+        data = self._arrays
+        charged = self._early & ~data.true_cost[:, None]
+        if self._window or not charged.any():
+            return 0.0
+        return float((data.holding_cost * data.demand.shortage(self._free))[charged].sum())
+
+    def _lanes_changed(self) -> None:
+        """Move the targets to the periods that can now be reached, here and downstream."""
+        pending = [self]
+        while pending:
+            site = pending.pop()
+            data, floor, available = site._arrays, site._floor, site._available
+            site._find_floor()
+            for row, t in np.argwhere(site._floor != floor).tolist():
+                target = site.service[data.items[row], data.periods[t]]
+                target.set_value(target.body >= float(site._floor[row, t] - data.demand.total[row, t]))
+            site._early_charge.set_value(site._early_holding())
+            if (site._available != available).any():
+                pending += [lane._ends[1] for lane in site._lanes_out]
+
+    def _targets(self) -> list[tuple[str, Any, Any]]:
+        rows = [(item, period, row) for (item, period), row in self.service.items()]
+        if (end := self.component("aggregate_end")) is not None:
+            rows.append(("(all soft targets)", self._arrays.periods[-1], end))
+        return rows
+
+    def _decisions(self) -> list[tuple[Any, Array]]:
+        return [(self.production, self._arrays.route_source)]
+
+    def _own_bounds(self) -> Iterator[tuple[Any, float, float]]:
+        data = self._arrays
+        for variable, low, high in (
+            (self.production, 0.0, np.where(data.in_time, np.inf, 0.0)),
+            (self.setup, 0.0, data.in_time[data.has_setup] * 1.0),
+            (self.inventory, -np.inf, data.ceiling),
+        ):
+            yield from ((entry, low, limit) for entry, limit in zip(variable.values(), high.ravel().tolist()))
+
+    def _missed_charge(self) -> float:
+        data = self._arrays
+        missing = np.maximum(self._floor - data.demand.total - table(self.inventory, data.length), 0)
+        return float((data.holding_cost * missing)[data.must_meet].sum())
+
+    @property
+    def error_bound(self) -> float:
+        """The most by which `cost` can understate the convex costs, for a solver other than `solve`."""
+        return sum((curve.error() for curve in self._curves), 0.0)
+
+    def _fields(self) -> dict[str, Any]:
+        data = self._arrays
+        quantity = table(self.production, data.length)
+        setups = np.zeros(quantity.shape, dtype=bool)
+        setups[data.has_setup] = table(self.setup, data.length) > 0.5
+        capacity = np.array(data.capacity)
+        for name, period in self.overtime:
+            capacity[data.sources.index(name), period - data.periods[0]] = self.capacity[name, period].value
+        supply = table(self.inventory, data.length) + data.demand.total
+        return plan_fields(data, quantity, supply, setups, capacity)
+
+    def _price_table(self, record: Record) -> Any:
+        rows = {"capacity": list(self.within_capacity), "service": list(self.service)}
+        return partial(_prices, rows, self._duals if record.values else None)
+
+    def _early_misses(self, fields: dict[str, Any]) -> pd.DataFrame:
+        inventory = fields["inventory"]
+        return inventory.loc[self._early.ravel() & (inventory.shortfall > 0), ["item", "period", "shortfall"]]
+
+    def _plan(self, record: Record, objective: float | None = None) -> tuple[Plan, pd.DataFrame]:
+        """The plan, and the targets that it misses before anything can arrive."""
+        fields = self._fields()
+        plan = Plan(
+            **self._header(record, objective), **fields, problem=self.problem, _prices=self._price_table(record)
+        )
+        return plan, self._early_misses(fields)
+
+    def solution(self) -> Plan:
+        """The plan that the variables hold. Raises `SolveError` if they hold none, or one that no longer fits."""
+        plan, missed = self._plan(self._verified())
+        warn_of_early_misses(missed)
+        return plan
+
+
+def _prices(rows: dict[str, list[tuple[str, int]]], duals: dict[str, Array] | None) -> pd.DataFrame:
+    entries = [(kind, *key, price) for kind in duals or () for key, price in zip(rows[kind], (duals or {})[kind])]
+    return pd.DataFrame(entries, columns=PRICE_COLUMNS)
+
+
+PlanningBlock: Any

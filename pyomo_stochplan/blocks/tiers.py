@@ -1,0 +1,65 @@
+"""A `PiecewiseCost` in each period, in the incremental formulation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+
+from pyomo_stochplan.blocks.base import Relation, Term
+from pyomo_stochplan.problems.costs import PiecewiseCost
+
+
+def _widths(cost: PiecewiseCost) -> list[float | None]:
+    return [*np.diff((0.0, *cost.breakpoints)).tolist(), None]
+
+
+def _gates(cost: PiecewiseCost) -> Sequence[int]:
+    """The pieces that need a binary: all but the first if a slope falls, and the first if there is a fixed cost."""
+    falls = any(right < left for left, right in pairwise(cost.slopes))
+    return range(0 if cost.fixed else 1, len(cost.slopes) if falls else 1)
+
+
+def _piece_bounds(block: BlockData, period: int, piece: int) -> tuple[float, float | None]:
+    return 0, _widths(block._costs[period])[piece]
+
+
+def _split(block: BlockData, period: int) -> Relation:
+    """The pieces add up to the quantity."""
+    pieces = range(len(block._costs[period].slopes))
+    return sum(block.piece[period, k] for k in pieces) == block._quantity[period]
+
+
+def _opened(block: BlockData, period: int, piece: int) -> Relation:
+    """Nothing lies in a piece, or for the fixed cost in any piece, until it is reached."""
+    width = _widths(block._costs[period])[piece]
+    if piece == 0 and (period, 1) not in block.reached:
+        return block._quantity[period] <= block.max_quantity[period] * block.reached[period, 0]
+    return block.piece[period, piece] <= (width or block.max_quantity[period]) * block.reached[period, piece]
+
+
+def _filled(block: BlockData, period: int, piece: int) -> Relation:
+    """A piece is reached only when the one before it is full."""
+    if piece == 0:
+        return pyo.Constraint.Skip
+    return block.piece[period, piece - 1] >= _widths(block._costs[period])[piece - 1] * block.reached[period, piece]
+
+
+def add_tiers(block: BlockData, quantity: Mapping[int, Term], costs: Sequence[PiecewiseCost]) -> None:
+    """Give `block` a `cost` of each period's quantity. Whoever owns it sets `max_quantity`, if it has any."""
+    block._quantity, block._costs = dict(quantity), dict(zip(quantity, costs))
+    pieces = [(t, k) for t, cost in block._costs.items() for k in range(len(cost.slopes))]
+    gates = [(t, k) for t, cost in block._costs.items() for k in _gates(cost)]
+    block.piece = pyo.Var(pieces, bounds=_piece_bounds)
+    block.split = pyo.Constraint(list(quantity), rule=_split)
+    cost = pyo.quicksum(block._costs[t].slopes[k] * block.piece[t, k] for t, k in pieces)
+    if gates:
+        block.max_quantity = pyo.Param(list(quantity), initialize=1.0, mutable=True, within=pyo.NonNegativeReals)
+        block.reached = pyo.Var(gates, within=pyo.Binary)
+        block.opened = pyo.Constraint(gates, rule=_opened)
+        block.filled = pyo.Constraint(gates, rule=_filled)
+        cost += pyo.quicksum(block._costs[t].fixed * block.reached[t, k] for t, k in gates if k == 0)
+    block.cost = pyo.Expression(expr=cost)

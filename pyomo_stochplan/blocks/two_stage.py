@@ -1,0 +1,92 @@
+"""The Pyomo block of a `TwoStageProblem`: two planning blocks and a lane."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import pyomo.environ as pyo
+from pyomo.core.base.block import declare_custom_block
+
+from pyomo_stochplan.blocks.base import Build, LibraryBlockData, Record, argument, problem_argument
+from pyomo_stochplan.blocks.lane import LaneBlock
+from pyomo_stochplan.blocks.limits import size_limits
+from pyomo_stochplan.blocks.planning import PlanningBlock
+from pyomo_stochplan.problems.network import stage_names
+from pyomo_stochplan.problems.two_stage import PART, PRODUCT, STAGES, TwoStageProblem
+from pyomo_stochplan.results.network_plans import TwoStagePlan, joined_prices, two_stage_fields
+from pyomo_stochplan.results.plan import warn_of_early_misses
+
+
+@declare_custom_block(name="TwoStageBlock", rule="build")
+class TwoStageBlockData(LibraryBlockData):
+    """`TwoStageBlock(problem=...)`: a `TwoStageProblem` as Pyomo components. It declares no objective.
+
+    Attributes:
+        problem: The problem.
+        periods: The ordered set of period numbers.
+        production: Variable `[stage, period]`, for stages 1 and 2.
+        shipment: Variable `[period]`, by the period of leaving.
+        ships: Binary `[period]`.
+        inventory: Variable `[buffer, period]`, for the buffers `"first"`, `"inbound"` and `"finished"`.
+        inflow: Expression `[period]` of further parts that reach the inbound buffer. Add to it with `+=`.
+        outflow: Expression `[period]` of further finished goods that leave. Add to it with `+=`.
+        stage: The `PlanningBlock` of each stage, `[1]` and `[2]`, with the items `"part"` and `"product"`.
+        lane: The `LaneBlock` between them.
+        cost: Expression of the total cost.
+    """
+
+    def build(self, *index: Any, problem: Any = None, _build: Any = None) -> None:
+        """Declare the components. Pyomo calls this."""
+        how = argument(self, index, _build, "_build") or Build()
+        self.problem = problem = problem_argument(self, index, problem, TwoStageProblem)
+        builds = {stage: how.at(name) for stage, name in enumerate(stage_names(how.site), 1)}
+        self.stage = PlanningBlock([1, 2], problem=dict(enumerate(problem._stages, 1)), _build=builds)
+        self._stages = first, second = self.stage[1], self.stage[2]
+        self.lane = LaneBlock(
+            origin=first, destination=second, shipping=problem.shipping, _build=how.at(""), _switched=True
+        )
+        periods = first._arrays.periods
+        self.periods = pyo.Set(initialize=periods)
+        made = {1: (first, PART, STAGES[0]), 2: (second, PRODUCT, STAGES[1])}
+        kept = {"first": (first, PART), "inbound": (second, PART), "finished": (second, PRODUCT)}
+        self.production = pyo.Reference(
+            {
+                (stage, t): site.production[item, source, t]
+                for stage, (site, item, source) in made.items()
+                for t in periods
+            }
+        )
+        self.inventory = pyo.Reference(
+            {(name, t): site.inventory[item, t] for name, (site, item) in kept.items() for t in periods}
+        )
+        self.shipment = pyo.Reference({t: self.lane.flow[PART, t] for t in periods})
+        self.ships = pyo.Reference({t: self.lane.ships[t] for t in periods})
+        self.inflow = pyo.Expression(self.periods, initialize=0)
+        self.outflow = pyo.Expression(self.periods, initialize=0)
+        for t in periods:
+            second.inflow[PART, t].set_value(second.inflow[PART, t].expr + self.inflow[t])
+            second.outflow[PRODUCT, t].set_value(self.outflow[t])
+        self.cost = pyo.Expression(expr=first.cost + self.lane.cost + second.cost)
+        if not how.nested:
+            size_limits(self._stages)
+
+    def _plan(self, record: Record, objective: float | None = None) -> tuple[TwoStagePlan, pd.DataFrame]:
+        first, second = (stage._fields() for stage in self._stages)
+        plan = TwoStagePlan(
+            **self._header(record, objective),
+            **two_stage_fields(first, second, self.lane._plan()),
+            problem=self.problem,
+            _prices=partial(joined_prices, [stage._price_table(record) for stage in self._stages]),
+        )
+        return plan, self._stages[1]._early_misses(second)
+
+    def solution(self) -> TwoStagePlan:
+        """The plan that the variables hold. Raises `SolveError` if they hold none, or one that no longer fits."""
+        plan, missed = self._plan(self._verified())
+        warn_of_early_misses(missed)
+        return plan
+
+
+TwoStageBlock: Any
