@@ -1,0 +1,43 @@
+"""Choosing among an LP's optimal solutions, one objective after another, without perturbing any of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.solving.highs import Clock, Engine
+
+
+def zero_tolerance(cost: Array) -> float:
+    """The size below which a reduced cost is rounding error."""
+    return min(1e-10 * float(np.abs(cost).max(initial=0)), 1e-7)
+
+
+def narrow(engine: Engine, x: Array, objectives: Iterable[Array], clock: Clock | None = None) -> Array:
+    """From an optimal `x`, minimise each further objective over the solutions that the earlier ones leave.
+
+    A column or row with a nonzero dual is at the same bound in every optimal solution, so holding it there leaves
+    exactly the optimal face. The caller undoes those bounds, with `Engine.scratch`.
+    """
+    for objective in objectives:
+        if not objective.any():
+            continue
+        movable = engine.low < engine.high
+        held = movable & (np.abs(engine.duals()) > zero_tolerance(engine.cost))
+        if (basic := engine.basic()) is not None:
+            movable[basic] = False
+            if not (movable & ~held).any():
+                break
+        where, value = np.flatnonzero(held), engine.values()[held]
+        low, high = engine.low[where], engine.high[where]
+        nearest = np.where(value - low <= high - value, low, high)
+        nearest = np.where(np.isfinite(nearest), nearest, value)
+        engine.set_bounds(where, nearest, nearest)
+        engine.set_cost(objective)
+        run = engine.run(clock)
+        if run.status != "optimal" or run.x is None:
+            break
+        x = run.x
+    return x

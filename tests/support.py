@@ -1,0 +1,34 @@
+"""Short ways to make the problems and models that tests need."""
+
+import dataclasses
+from pathlib import Path
+
+import pyomo.environ as pyo
+
+import pyomo_stochplan as sp
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+
+
+def single(demand, periods=None, **options):
+    """One item "x" from one source "plant". Each option goes to the item, the source or the problem that has it."""
+
+    def taken(kind):
+        return {field.name: options.pop(field.name) for field in dataclasses.fields(kind) if field.name in options}
+
+    item = sp.Item("x", demand, **{"holding_cost": 1} | taken(sp.Item))
+    return sp.PlanningProblem(periods or len(demand), [item], [sp.Source("plant", **taken(sp.Source))], **options)
+
+
+def model_for(problem):
+    """A model that minimises the cost of the problem's block, `plan`."""
+    blocks = {
+        sp.PlanningProblem: sp.PlanningBlock,
+        sp.TwoStageProblem: sp.TwoStageBlock,
+        sp.SupplyChain: sp.SupplyChainBlock,
+    }
+    m = pyo.ConcreteModel()
+    m.plan = blocks[type(problem)](problem=problem)
+    m.cost = pyo.Objective(expr=m.plan.cost)
+    return m
