@@ -33,7 +33,7 @@ from scipy.special import ndtr, ndtri
 from . import exchange_moves as em
 from ._inputs import ROUNDING, Floats, Violation, floats
 
-_SPACINGS = (32.0, *(2.0 / 3**k for k in range(14)))
+_SPACINGS = tuple(1.5 / 3**k for k in range(14))
 
 
 class ExchangeData(NamedTuple):
@@ -109,12 +109,13 @@ def reference_plan(data: ExchangeData) -> tuple[Floats, float]:
 def improve(data: ExchangeData, gap: float = 1e-6, budget: int = 10_000) -> Iterator[ExchangePlan]:
     """Yield the best plan so far after each round and after every `budget` chains; iterate to resume.
 
-    The last plan is certified unless `gap` is below what floating point can show, which is about 1e-11. The search
+    The plans end with a certified one, or else when the kinks can be made no finer: check `certified`. The search
     starts from producing just in time and moves only for a gain, which favours late production among equal plans.
 
     Args:
         data: The instance.
-        gap: Stop when cost - bound is at most this share of the cost.
+        gap: Stop when cost - bound is at most this share of the cost, plus the rounding error of the stock costs
+            (4e-15 of the sum of h + p times cumulative quantity), which lets an optimum of 0 be certified.
         budget: The most chains between two plans.
 
     Raises:
@@ -198,7 +199,7 @@ class _Flow:
 
         size = np.maximum(np.abs(self.mean) + self.sd, made)
         self.dust = 1e-14 * max(float(size.max(axis=1).sum()), self.total) or 1e-14
-        self.negligible = 1e-13 * float(np.sum(both * size))
+        self.negligible = 4e-15 * float(np.sum(both * size))
         self._set_tiers(data, periods)
         lacking = max(self.floor.sum(), self.total) - self.edges[:-1, -1].sum()
         if lacking > 10 * self.dust:

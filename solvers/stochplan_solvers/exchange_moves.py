@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from ._inputs import Floats, Ints
+from ._inputs import Floats, Ints, inner
 
 # The fields of `cells[item, period]`. Data: the cumulative production that meets the target, the target's standard
 # score, the standard deviation, three costs and a floor. State: cumulative production, then the slope of the cost
@@ -40,11 +40,12 @@ class Moves(NamedTuple):
     ends: Floats
 
 
-@njit(cache=True, error_model="numpy")
+@inner
 def _linearise(cells: Floats, i: int, t: int, spacing: float, dust: float) -> None:
-    """Set one cell's slopes and rooms, with a kink at the target and every `spacing` standard deviations from it."""
+    """Set a cell's slopes and rooms, with kinks at the target and about every `spacing` standard deviations."""
     sd, score, offset = cells[i, t, SD], cells[i, t, SCORE], cells[i, t, MADE] - cells[i, t, TARGET]
-    step = max(spacing * sd, 100 * dust)
+    # Each item has its own spacing, or like items would all cross their kinks at one price and overshoot together.
+    step = max(spacing * sd * (0.7 + 0.6 * (i * 0.618034 % 1)), 100 * dust)
     first = last = 0.0
     if sd > 0:
         first, last = np.floor((-TAIL - score) * sd / step + 0.5), np.ceil((TAIL - score) * sd / step - 0.5)
@@ -62,7 +63,7 @@ def _linearise(cells: Floats, i: int, t: int, spacing: float, dust: float) -> No
         cells[i, t, ROOM_UP + side] = offset - low if side else high - offset
 
 
-@njit(cache=True)
+@inner
 def _price_ends(cells: Floats, i: int, ends: Floats, dust: float) -> None:
     """Fill `ends[end, earlier, node]` for one item; infinite where it has nothing to give or may not drop any."""
     periods = cells.shape[1]
@@ -77,13 +78,13 @@ def _price_ends(cells: Floats, i: int, ends: Floats, dust: float) -> None:
     ends[1, 0, periods] = -down if before - cells[i, periods - 1, FLOOR] > dust else np.inf
 
 
-@njit(cache=True)
+@inner
 def _mark(cells: Floats, i: int, origin: int, destination: int) -> None:
     for t in range(min(origin, destination), max(origin, destination)):
         cells[i, t, SHIFT] += 1.0 if destination < origin else -1.0
 
 
-@njit(cache=True, error_model="numpy")
+@inner
 def _room(cells: Floats, i: int) -> float:
     """How far an item's marked moves can go together before a kink, a floor or a period's last unit."""
     room, shift_before, made_before = np.inf, 0.0, 0.0
@@ -99,7 +100,7 @@ def _room(cells: Floats, i: int) -> float:
     return room
 
 
-@njit(cache=True)
+@inner
 def _move(cells: Floats, i: int, amount: float, spacing: float, dust: float) -> tuple[int, int]:
     """Make an item's marked moves, and return the first and last node that they touch."""
     first, last = cells.shape[1], -1
@@ -112,7 +113,7 @@ def _move(cells: Floats, i: int, amount: float, spacing: float, dust: float) -> 
     return first, last
 
 
-@njit(cache=True)
+@inner
 def _offer(moves: Moves, i: int, ends: Floats, first: int, last: int) -> None:
     """Enter an item's new move costs, of which only those that reach nodes first to last have changed."""
     cost, item, stored = moves
@@ -142,9 +143,9 @@ def settle(cells: Floats, prices: Floats, moves: Moves, spacing: float, dust: fl
             scale += cells[i, t, HOLDING] + cells[i, t, SHORTAGE] + cells[i, t, UNIT] + abs(prices[t])
         for _ in range(10_000 * periods):
             _price_ends(cells, i, ends, dust)
-            best, origin, destination = -1e-14 * scale, 0, 0
+            best, origin, destination = -1e-14 * scale, periods, periods
             for earlier in range(2):
-                leave, source = np.inf, 0
+                leave, source = np.inf, periods
                 for k in range(periods + 1):
                     b = periods - k if earlier else k
                     if leave + ends[1, earlier, b] + prices[b] < best:
@@ -159,10 +160,10 @@ def settle(cells: Floats, prices: Floats, moves: Moves, spacing: float, dust: fl
             if amount == np.inf:  # The cost is bounded below, so this gain was rounding.
                 break
         _price_ends(cells, i, ends, dust)
-        _offer(moves, i, ends, min(i, 0), periods)
+        _offer(moves, i, ends, np.int64(0), periods)  # A literal would compile it twice.
 
 
-@njit(cache=True)
+@inner
 def _quote(cost: Floats, rooms: Floats, a: int, booked: float, edges: Floats, slopes: Floats, dust: float) -> None:
     """Enter what node a pays to book more capacity and saves by releasing some, and how much at those rates."""
     market = edges.shape[0]
@@ -174,7 +175,7 @@ def _quote(cost: Floats, rooms: Floats, a: int, booked: float, edges: Floats, sl
             cost[market, a], rooms[a, 1] = -slopes[a, k], booked - edges[a, k - 1]
 
 
-@njit(cache=True)
+@inner
 def _cheapest_chain(moves: Moves, prices: Floats, excess: Floats, source: int, before: Ints, dust: float) -> int:
     """Search from `source` for the nearest node with too little load (Dijkstra), and price the chain to it at zero.
 
@@ -183,7 +184,9 @@ def _cheapest_chain(moves: Moves, prices: Floats, excess: Floats, source: int, b
     """
     cost, item, ends = moves
     market = prices.size - 1
-    distance, reached = np.full(market + 1, np.inf), np.full(market + 1, np.inf)
+    distance, reached = np.empty(market + 1), np.empty(market + 1)
+    for b in range(market + 1):
+        distance[b] = reached[b] = np.inf
     node, length = source, 0.0
     while excess[node] >= -dust:
         if reached[node] == np.inf:
@@ -237,8 +240,8 @@ def balance(
     for a in range(market):
         _quote(moves.cost, rooms, a, booked[a], edges, slopes, dust)
     for done in range(budget):
-        source = 0
-        for a in range(market + 1):
+        source = market
+        for a in range(market):
             if excess[a] > excess[source]:
                 source = a
         sink = _cheapest_chain(moves, prices, excess, source, before, dust) if excess[source] > dust else -1

@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import ArrayLike
 
-from ._inputs import ROUNDING, Floats, Ints, floats
+from ._inputs import ROUNDING, Floats, Ints, floats, inner
 
 
 class IndependentPlan(NamedTuple):
@@ -78,7 +78,7 @@ def plan_independent(
     return plan
 
 
-@njit(cache=True)
+@inner
 def _better(key: float, rank: int, other_key: float, other_rank: int, tie: float) -> bool:
     return key < other_key - tie or (key <= other_key + tie and rank > other_rank)
 
@@ -156,7 +156,7 @@ def _serve(
                 marginal[item, t - 1] = marginal[item, t] - holding[item, t - 1]
 
 
-@njit(cache=True)
+@inner
 def _replace_top(keys: Floats, ranks: Ints, size: int, tie: float) -> None:
     """Sift the entry at `size` down from the top of the heap."""
     key, rank, slot = keys[size], ranks[size], 0

@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import ArrayLike
 
-from ._inputs import ROUNDING, Floats, floats
+from ._inputs import ROUNDING, Floats, floats, inner
 
 
 class Lots(NamedTuple):
@@ -58,12 +58,12 @@ def wagner_whitin(requirement: ArrayLike, setup_cost: ArrayLike, unit_cost: Arra
 _Span = tuple[float, float, float]
 
 
-@njit(cache=True)
+@inner
 def _join(first: _Span, second: _Span) -> _Span:
     return first[0] + second[0], first[1] + second[1], first[2] + second[2] + first[1] * second[0]
 
 
-@njit(cache=True)
+@inner
 def _span(spans: Floats, j: int) -> _Span:
     return spans[j, 0], spans[j, 1], spans[j, 2]
 

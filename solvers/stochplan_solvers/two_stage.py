@@ -7,7 +7,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from ._inputs import ROUNDING, Floats, Violation
+from ._inputs import ROUNDING, Floats, Violation, inner
 from .two_stage_model import Chain, Shortage, TwoStageData, TwoStagePlan, latest
 
 __all__ = ["Shortage", "TwoStageData", "TwoStagePlan", "fixed_linear", "shortage", "violated_condition"]
@@ -113,8 +113,8 @@ def _shipping_periods(
             moved[count, _SHIPPED], moved[count, _SUPPLY] = shipped, supply
             moved[count, _COST], moved[count, _NEXT] = cost, following
             count += 1
-        live = moved
-        alive, front, fronted = _prune(live, count)
+        live = moved[:count]
+        alive, front, fronted = _prune(live)
     marks = np.zeros(n, np.bool_)
     record = int(front[fronted - 1, _NEXT])
     while record:
@@ -123,12 +123,13 @@ def _shipping_periods(
     return marks
 
 
-@njit(cache=True)
-def _prune(labels: Floats, count: int) -> tuple[int, Floats, int]:
+@inner
+def _prune(labels: Floats) -> tuple[int, Floats, int]:
     """Drop dominated labels in place; return how many remain, the front in (Q, z) and its length.
 
     Each run of equal S and rising Q is merged into the front of the runs before it, whose S is no greater.
     """
+    count = len(labels)
     front, merged = np.empty((count, 4)), np.empty((count, 4))
     fronted = kept = start = 0
     while start < count:
@@ -162,6 +163,6 @@ def _prune(labels: Floats, count: int) -> tuple[int, Floats, int]:
     return kept, front, fronted
 
 
-@njit(cache=True, inline="always")
+@inner
 def _same_state(labels: Floats, a: int, b: int) -> bool:
     return labels[a, _SHIPPED] == labels[b, _SHIPPED] and labels[a, _SUPPLY] == labels[b, _SUPPLY]

@@ -18,7 +18,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import ArrayLike
 
-from ._inputs import Floats, Ints, floats
+from ._inputs import Floats, Ints, floats, inner
 from .two_stage_model import Chain, Shortage, TwoStageData, TwoStagePlan, earliest, latest
 
 _MOST_POINTS = 2_000_000  # The tables grow with the square of the grid, so nothing near this could be solved.
@@ -190,7 +190,7 @@ def _relax(out: Floats, origins: Floats, value: Floats, ends: Floats, width: flo
             row[k] = _lesser(_lesser(tail[k], head[k]) + tilt, row[k])
 
 
-@njit(cache=True)
+@inner
 def _lesser(a: float, b: float) -> float:
     return a if a < b else b
 

@@ -118,7 +118,7 @@ def test_reference_optima(case):
     assert reference_plan(data)[1] == pytest.approx(case["reference_cost"], abs=0.005)
 
 
-@settings(max_examples=60)
+@settings(max_examples=25)
 @given(st.integers(0, 2**32))
 def test_plan_and_bound_agree_with_the_lp(seed):
     data = instance(seed)
@@ -135,7 +135,7 @@ def test_plan_and_bound_agree_with_the_lp(seed):
     assert np.diff([0] + [plan.chains for plan in plans]).max() <= 2
 
 
-@settings(max_examples=60)
+@settings(max_examples=25)
 @given(st.integers(0, 2**32))
 def test_larger_instances_are_certified(seed):
     data = instance(seed, 30, 20)

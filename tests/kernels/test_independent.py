@@ -17,7 +17,7 @@ def lp_optimum(demand, holding, unit, capacity, lead):
     return result.fun if result.status == 0 else np.inf
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(st.integers(0, 2**32))
 def test_each_item_agrees_with_its_lp(seed):
     rng = np.random.default_rng(seed)

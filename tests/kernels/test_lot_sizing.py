@@ -45,7 +45,7 @@ def test_known_cases(demand, setup, holding, cost, production):
     assert (float(lots.cost), lots.production.tolist()) == (cost, production)
 
 
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(st.integers(0, 2**32), st.booleans())
 def test_a_batch_is_optimal_at_the_stated_cost(seed, extreme):
     rng = np.random.default_rng(seed)

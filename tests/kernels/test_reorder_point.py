@@ -84,7 +84,7 @@ def test_finite_horizon_agrees_with_a_plain_recursion(seed, steady):
 
 
 def test_a_rising_setup_cost_can_break_the_form():
-    # One unit is best from an empty start, yet a second period's stock is worth topping up to avoid the dear set-up.
+    # From 0 it is best to order 1 and from 1 nothing, yet from 4 it pays to top up to 5 and avoid the dear set-up.
     pmfs, costs = [[0, 1], [0, 0, 0, 0, 1]], ([0.1, 6], [0, 0], [2, 2], [20, 20])
     policy = finite_horizon(pmfs, *costs, opening=4)
     assert policy.violation[:2] == ("(s, S) form", 1)

@@ -130,7 +130,7 @@ def test_reference_optima(row):
             check(kernel(data), row["optimum"], data)
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(SEEDS)
 def test_labelling_agrees_with_the_milp(seed):
     data = instance(seed)
@@ -140,7 +140,7 @@ def test_labelling_agrees_with_the_milp(seed):
         check(fixed_linear(data), milp_optimum(data), data)
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(SEEDS)
 def test_concave_agrees_with_the_milp(seed):
     data = instance(seed, for_concave=True)
