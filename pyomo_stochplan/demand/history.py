@@ -1,0 +1,119 @@
+"""Checking a demand history, and finding its calendar."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_stochplan._checks import LARGEST, Array, is_sequence, label, number
+from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan.errors import InputError
+
+_DAY = 86_400.0
+_CYCLES = ((3600.0, 24), (_DAY, 7), (7 * _DAY, 52), (14 * _DAY, 26), (28 * _DAY, 13))
+"""The season that goes with each fixed step between dates, in seconds."""
+_USUAL_SEASONS = (4, 5, 7, 12, 13, 24, 52)
+
+
+def _frame(data: Any, field: str) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return data.to_frame("item" if data.name is None else data.name)
+    if not (isinstance(data, Mapping) or is_sequence(data)):
+        hint = "; read a file with read_history first" if isinstance(data, str) or hasattr(data, "__fspath__") else ""
+        raise InputError(f"{field} must be a table with periods in rows and items in columns, not {data!r:.60}{hint}")
+    try:
+        frame = pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{field} must have one value for each period and item: {error}") from None
+    return frame if isinstance(data, Mapping) or frame.shape[1] != 1 else frame.set_axis(["item"], axis=1)
+
+
+def as_table(data: Any, field: str, *, signed: bool = False) -> pd.DataFrame:
+    """A table of floats with distinct names for its columns, and NaN where a value is missing."""
+    frame = _frame(data, field)
+    if frame.empty:
+        raise InputError(f"{field} is empty")
+    names = pd.Index([label(str(name), f"the name of an item in {field}") for name in frame.columns])
+    for name in names[names.duplicated()][:1]:
+        raise InputError(f"{field} has more than one column named {name!r}: give each item a name of its own")
+
+    def check(row: int, column: int) -> None:
+        if not pd.isna(value := frame.iat[row, column]):
+            number(value, f"{field} of item {names[column]!r} in period {frame.index[row]}", signed=signed)
+
+    for column, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "iuf":
+            for row in range(len(frame)):
+                check(row, column)
+    values = frame.to_numpy(dtype=float, na_value=np.nan)
+    for row, column in np.argwhere((np.abs(values) > LARGEST) | ((values < 0) & (not signed)))[:1]:
+        check(row, column)
+    return pd.DataFrame(values, index=frame.index, columns=names)
+
+
+def _positions(dates: pd.DatetimeIndex) -> tuple[Array, int | None]:
+    """Each of the rising dates' period, counted from 0, and the season that the calendar suggests."""
+    seconds = np.asarray((dates - dates[0]).total_seconds())
+    step = float(np.diff(seconds).min())
+    months = np.asarray(dates.year * 12 + dates.month)
+    if step >= 27 * _DAY and np.diff(months).all() and (seconds % (28 * _DAY)).any():
+        apart = int(np.gcd.reduce(np.diff(months)))
+        return (months - months[0]) // apart, 12 // apart if 12 % apart == 0 else 1
+    if step == _DAY and len(dates) > 14 and not (seconds % _DAY).any():
+        week = [day in set(dates.day_of_week) for day in range(7)]  # days that never occur are not working days
+        days = dates.to_numpy().astype("datetime64[D]")
+        return np.busday_count(days[0], days, weekmask=week), sum(week)
+    usual = float(np.median(np.diff(seconds)))
+    season = next((length for size, length in _CYCLES if abs(usual - size) < 0.02 * size), None)
+    return np.append(0, np.maximum(np.round(np.diff(seconds) / usual), 1).cumsum()).astype(int), season
+
+
+def regular(table: pd.DataFrame, field: str = "history") -> tuple[pd.DataFrame, int | None]:
+    """A dated table in order of time with an empty row for each skipped period, and its calendar's season."""
+    if not isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex) or len(table) < 2:
+        return table, None
+    if table.index.hasnans:
+        raise InputError(f"{field} has a row without a date")
+    for date in table.index[table.index.duplicated()][:1]:
+        raise InputError(f"{field} has more than one row for {date}")
+    table = table.sort_index()
+    index = table.index
+    dates = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    if dates.tz is not None:  # days follow the wall clock, and hours do not
+        dates = dates.tz_localize(None) if (dates == dates.normalize()).all() else dates.tz_convert(None)
+    positions, season = _positions(dates)
+    if positions[-1] >= len(table):
+        require_memory(16.0 * positions[-1] * table.shape[1], f"filling the gaps between the dates of {field}")
+        rows = np.arange(positions[-1] + 1)
+        labels = pd.Series(index, index=positions).reindex(rows)
+        table = table.set_axis(positions).reindex(rows).set_axis(pd.Index(labels, name=index.name))
+    return table, season
+
+
+def since_launch(values: Array) -> Array:
+    """The values, with NaN for opening zeros that are too many to be chance in an item that has sold steadily since."""
+    before = np.nancumsum(values, axis=0) == 0
+    run = (before & (values == 0)).sum(axis=0)
+    later, zeros = (~before & ~np.isnan(values)).sum(axis=0), (~before & (values == 0)).sum(axis=0)
+    launched = (later >= 3) & (zeros <= 0.1 * later) & (run * np.log((zeros + 1) / (later + 2)) < np.log(1e-3))
+    return np.where(before & launched, np.nan, values)
+
+
+def find_season(values: Array) -> int:
+    """The usual season after which the items' changes repeat most clearly, or 1 if they do so after none."""
+    changes = np.diff(values, axis=0)
+    seen = ~np.isnan(changes)
+    changes = np.nan_to_num(changes - np.nansum(changes, axis=0) / np.maximum(seen.sum(axis=0), 1))
+    changes /= np.sqrt(np.maximum((changes**2).sum(axis=0) / np.maximum(seen.sum(axis=0), 1), 1e-300))
+    best, strongest = 1, 0.0
+    for length in _USUAL_SEASONS:
+        if 2 * length <= len(values) and (pairs := int((seen[length:] & seen[:-length]).sum())):
+            correlation = float((changes[length:] * changes[:-length]).sum()) / pairs
+            if correlation > strongest + 2.5 / np.sqrt(pairs):
+                best, strongest = length, correlation
+    return best
