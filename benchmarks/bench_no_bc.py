@@ -52,7 +52,7 @@ def design(seen):
         rest = sp.Item("B/C", sp.NegativeBinomial(20, 20 * ratio))
         problem = sp.NoBCProblem([*items, rest], capacity, demand_seen_first=seen)
         result = sp.solve(problem)
-        run = sp.simulate(problem, result.policy, paths=100, periods=100_000, warmup=200, seed=0, n_jobs=-1)
+        run = sp.simulate(problem, result.policy, paths=100, periods=50_000, warmup=200, seed=0, n_jobs=-1)
         plain.append(run.cost.mean / result.bound - 1)
         widths.append((run.cost.high - run.cost.mean) / result.bound)
         paired.append((result.objective + run.imbalance_cost.mean) / result.bound - 1)
@@ -81,7 +81,7 @@ def run():
     for seen in (False, True):
         seconds, note = timed(lambda seen=seen: design(seen))
         yield Row(
-            f"No B/C study, 9 x 10 million periods, demand seen {'first' if seen else 'after'}", seconds, note=note
+            f"No B/C study, 9 x 5 million periods, demand seen {'first' if seen else 'after'}", seconds, note=note
         )
 
 

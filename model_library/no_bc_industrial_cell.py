@@ -39,7 +39,7 @@ policies = {
     "No B/C, newsvendor": sp.solve(replace(problem, allocation="newsvendor")).policy,
     "No B/C, Q": sp.solve(problem).policy,
 }
-runs = {name: sp.simulate(problem, rule, paths=50, periods=2200, warmup=200, seed=0) for name, rule in policies.items()}
+runs = {name: sp.simulate(problem, rule, paths=50, periods=1200, warmup=200, seed=0) for name, rule in policies.items()}
 
 print(pd.DataFrame({name: run.by_item["target"] for name, run in runs.items()}).head(10), end="\n\n")
 for name, run in runs.items():

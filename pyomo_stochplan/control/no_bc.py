@@ -197,7 +197,7 @@ def _simulate(problem: NoBCProblem, policy: Any, options: RunOptions) -> NoBCPer
     path = dict(zip(_COLUMNS, by_path.T / counted))
     items = _table(by_item / (paths * counted), pd.Index(cell.names, name="item"))
     items.insert(0, "target", rule.targets)
-    demanded = cell.mean > 0 if model.replay is None else model.replay.any(axis=(0, 1))
+    demanded = (cell.mean if model.replay is None else model.replay.sum(axis=(0, 1))) > 0
     idle, active = (int(np.sum(~demanded)), int(np.sum(demanded))) if demanded.any() else (0, len(demanded))
     numbers = pd.RangeIndex(1, model.periods + 1, name="period")
     periods = _table(by_period / paths, numbers).iloc[options.warmup :]

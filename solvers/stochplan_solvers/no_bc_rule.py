@@ -58,15 +58,14 @@ def priorities(targets: Array, item: Array, ahead: Array, backorder: Array, shar
     )
 
 
-@njit(cache=True, inline="always")
+@njit(cache=True)
 def _below(values: Array, low: int, high: int, limit: float) -> int:
     """The first index in [low, high) of ascending `values` that holds `limit` or more; else `high`."""
-    while low < high:
-        middle = (low + high) >> 1
-        if values[middle] < limit:
-            low = middle + 1
-        else:
-            high = middle
+    size = high - low
+    while size > 0:  # without a branch on the comparison, which no processor can predict
+        half = size >> 1
+        low += (size - half) * (values[np.uint64(low + half)] < limit)
+        size = half
     return low
 
 
@@ -120,7 +119,7 @@ def draw(cdf: Array, starts: Array, uniforms: Array) -> Array:
     return drawn
 
 
-@njit(cache=True, inline="always")
+@njit(cache=True)
 def _closing(level: int, coming: int, late: bool) -> tuple[int, int]:
     """Stock on hand and overdue backlog, when `coming` demand follows production and is due a period `late`."""
     return max(level - coming, 0), max(-level if late else coming - level, 0)
