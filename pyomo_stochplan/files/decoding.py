@@ -1,0 +1,119 @@
+"""From a file's bytes to its text: the size limit, and the encoding."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import TypeAlias
+
+from pyomo_stochplan._checks import number
+from pyomo_stochplan.errors import InputError, TooLargeError
+
+FilePath: TypeAlias = "str | os.PathLike[str]"
+
+MAX_MEGABYTES = 50.0
+_MARKS = (
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp932", "cp949", "gb18030", "big5"]
+_ALIKE = ("gb18030", "big5", "cp949")
+"""Chinese and Korean use the same pairs of bytes."""
+_FOREIGN = re.compile(rb"[^\r\n,;\t\"]{0,40}[\x80-\xff][^\r\n,;\t\"]{0,40}")
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]")
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that called the library."""
+    import inspect
+
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def as_path(path: FilePath) -> Path:
+    """A user's path, with `~` expanded."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be a file's name or a Path, not {path!r:.60}")
+    return Path(os.path.expanduser(path))
+
+
+def check_size(size: float, max_megabytes: float, what: str) -> None:
+    """Refuse more bytes than the limit."""
+    if size > number(max_megabytes, "max_megabytes", positive=True) * 1e6:
+        raise TooLargeError(
+            f"{what} is {size / 1e6:,.1f} MB, and the limit is {max_megabytes:g} MB; max_megabytes raises it"
+        )
+
+
+def read_bytes(path: Path, max_megabytes: float) -> bytes:
+    """A file's content. Its size is checked before reading, and a pipe is read no further than the limit."""
+    check_size(path.stat().st_size, max_megabytes, path.name)
+    parts, size = [], 0
+    with path.open("rb") as file:
+        while part := file.read(2**22):
+            parts.append(part)
+            check_size(size := size + len(part), max_megabytes, f"what has been read of {path.name}")
+    return b"".join(parts)
+
+
+def _marked(data: bytes) -> str | None:
+    """The encoding that a byte-order mark gives, or that the zero bytes of UTF-16 betray."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+    if max(even, odd) > len(data[:400]) / 4 and min(even, odd) < max(even, odd) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _code_page(data: bytes, name: str) -> str:
+    """The likeliest legacy encoding, with a warning: no file says which one it is in."""
+    start = re.search(rb"[\x80-\xff]", data)
+    assert start is not None
+    samples = _FOREIGN.findall(data, max(start.start() - 40, 0), start.start() + 200_000)
+    encoding = "cp1252"
+    if _NOT_WESTERN.search(foreign := b" ".join(samples)):
+        from charset_normalizer import from_bytes
+
+        best = from_bytes(foreign, cp_isolation=_CODE_PAGES).best()
+        if best is None:
+            raise InputError(f"{name} is not UTF-8, and its encoding is unclear: give it, as in encoding='cp1251'")
+        encoding = best.encoding
+    example = samples[0].decode(encoding, "replace").strip()
+    if encoding in _ALIKE and len(b"".join(set(samples))) < 200:
+        readings = {own: samples[0].decode(own, "replace").strip() for own in _ALIKE}
+        readings = {own: reading for own, reading in readings.items() if "\ufffd" not in reading}
+        if len(readings) > 1:
+            choices = " or ".join(f"encoding={own!r} for {reading!r}" for own, reading in readings.items())
+            raise InputError(f"{name} is not UTF-8, and has too little text to tell its encoding: pass {choices}")
+    warn(f"{name} was read as {encoding}; if {example!r} is misspelt, save the file as UTF-8 or pass its `encoding`")
+    return encoding
+
+
+def decode(data: bytes, name: str, encoding: str | None = None) -> str:
+    """The text, without a byte-order mark."""
+    chosen = encoding or _marked(data) or "utf-8"
+    try:
+        return data.decode(chosen).lstrip("\ufeff")
+    except (LookupError, TypeError):
+        raise InputError(f"encoding must name a text encoding, such as 'cp1252', not {encoding!r:.60}") from None
+    except UnicodeDecodeError as error:
+        line, byte = data.count(b"\n", 0, error.start) + 1, error.object[error.start]
+    if encoding is None and chosen == "utf-8":
+        valid = data.decode("utf-8", "ignore")
+        if len(valid) - len(valid.encode("ascii", "ignore")) < len(data) - len(valid.encode()):
+            return decode(data, name, _code_page(data, name))
+    raise InputError(
+        f"{name}, line {line}: byte {byte:#04x} is not valid {chosen}. Retype it, or pass the file's `encoding`"
+    )

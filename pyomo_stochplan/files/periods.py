@@ -1,0 +1,129 @@
+"""From the labels of a history to its periods, in order of time and without gaps."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.files.dates import Dates
+from pyomo_stochplan.files.decoding import warn
+from pyomo_stochplan.files.sheet import Sheet
+
+_WORDS = {"D": "day daily", "W": "week weekly", "M": "month monthly ms me", "Q": "quarter quarterly qs qe"}
+_WORDS["Y"] = "year yearly annual ys ye"
+_FREQUENCIES = {word: unit for unit, words in _WORDS.items() for word in (unit.lower(), *words.split())}
+_ANCHORED = "W-(MON|TUE|WED|THU|FRI|SAT|SUN)|[QY]-(JAN|FEB|MAR|APR|MAY|JUN|JUL|AUG|SEP|OCT|NOV|DEC)"
+_LONGEST_GAP = 10_000
+"""A longer run of periods without a line comes from a mistyped label."""
+_ASK = "pass frequency='day', 'week', 'month', 'quarter' or 'year'"
+
+
+class Periods(NamedTuple):
+    """A history's periods, and the place among them of each label.
+
+    Attributes:
+        incomplete: The periods in which the file skips one of its own, shorter periods.
+    """
+
+    labels: pd.Index
+    place: Array
+    incomplete: Array
+
+
+def check_frequency(frequency: str | None) -> str | None:
+    """The name that pandas has for a frequency."""
+    if frequency is None:
+        return None
+    if isinstance(frequency, str) and re.fullmatch(_ANCHORED, frequency.upper()):
+        return frequency.upper()
+    if str(frequency).lower() not in _FREQUENCIES:
+        raise InputError(f"frequency cannot be {frequency!r:.60}: {_ASK}, or an anchored one such as 'W-SAT'")
+    return _FREQUENCIES[frequency.lower()]
+
+
+def _ordinals(days: Array, frequency: str) -> Array:
+    return pd.DatetimeIndex(days.astype("datetime64[s]")).to_period(frequency).asi8
+
+
+def _own_frequency(dates: Dates, listed: bool) -> str | None:
+    """The length of the file's own periods, if its dates keep a rhythm."""
+    days = np.unique(dates.days)
+    unit, gaps = dates.unit, np.diff(days).astype(int)
+    months = np.diff(days.astype("datetime64[M]")).astype(int)
+    if not len(gaps) or unit in "WQY":
+        return unit
+    same_day = np.ptp(days - days.astype("datetime64[M]")).astype(int) == 0
+    if unit == "M" or same_day or (months.all() and gaps.min() >= 26 and (gaps % 7).any()):
+        step = np.gcd.reduce(months)
+        return "Y" if step % 12 == 0 else "Q" if step % 3 == 0 else "M"
+    if not (gaps % 7).any():
+        return "W"
+    return "D" if np.median(gaps) <= (3 if listed else 1) else None
+
+
+def _without_gaps(labels: Sheet, ordinals: Array, daily: bool, every: bool = False) -> Array:
+    """All the periods from the first to the last, at the step that the file keeps unless `every` one is wanted."""
+    seen = np.unique(ordinals)
+    gaps = np.diff(seen)
+    if len(gaps) and gaps.max() > _LONGEST_GAP:
+        cut = int(gaps.argmax())
+        stray = seen[cut] if cut < len(gaps) / 2 else seen[cut + 1]
+        labels.refuse(ordinals == stray, f"lies {gaps.max():,} periods from the others: correct it")
+    step = 1 if every or len(gaps) < 2 or (gaps % gaps.min()).any() else gaps.min()
+    grid = np.arange(seen[0], seen[-1] + 1, step)
+    if daily and len(grid) > 7 and not every:  # a weekday that never occurs is no working day
+        grid = grid[np.isin(grid % 7, seen % 7)]
+    return grid
+
+
+def _warn_of_ends(labels: Sheet, dates: Dates, index: pd.PeriodIndex) -> None:
+    """Warn if the dates leave more of the first or last period empty than they leave anywhere else."""
+    days = np.unique(dates.days)
+    if len(days) < 2:
+        return
+    usual = np.diff(days).max()
+    start, end = (np.datetime64(stamp.date()) for stamp in (index[0].start_time, index[-1].end_time))
+    for period, day, gap in ((index[0], days[0], days[0] - start), (index[-1], days[-1], end - days[-1])):
+        if gap >= usual:
+            warn(f"{labels.name}: the total of {period} may be incomplete, since the dates reach only to {day}")
+
+
+def dated(labels: Sheet, dates: Dates, frequency: str | None, listed: bool) -> Periods:
+    """The periods of dates. In a `listed` history, a date without a line is not a gap in the record."""
+    own = _own_frequency(dates, listed)
+    if (chosen := frequency or own) is None:
+        labels.fail(f"the dates keep no rhythm, so the length of a period is unclear: {_ASK}")
+    shortest = dates.unit if listed or own is None else own
+    if "DWMQY".index(chosen[0]) < "DWMQY".index(shortest):
+        labels.fail(f"the file has one figure a {_WORDS[shortest].split()[0]}, which frequency={chosen!r} cannot split")
+    ordinals = _ordinals(dates.days, chosen)
+    grid = _without_gaps(labels, ordinals, chosen == "D", every=listed and frequency is not None)
+    index = pd.PeriodIndex.from_ordinals(grid, freq=chosen).rename("period")
+    incomplete = np.zeros(len(grid), bool)
+    if own != chosen[0]:
+        _warn_of_ends(labels, dates, index)
+        if own is not None and not listed:
+            fine = _ordinals(dates.days, own)
+            skipped = pd.PeriodIndex.from_ordinals(
+                np.setdiff1d(_without_gaps(labels, fine, own == "D"), fine), freq=own
+            )
+            incomplete = np.isin(grid, skipped.asfreq(chosen, how="start").asi8)
+    return Periods(index, np.searchsorted(grid, ordinals), incomplete)
+
+
+def undated(labels: Sheet, texts: list[str], frequency: str | None) -> Periods:
+    """Numbered periods in the order of their numbers; any other labels in the order of the file."""
+    if frequency is not None:
+        labels.refuse(np.ones(1, bool), "is not a date, so frequency does not apply; date_format gives a spelling")
+    place, different = pd.factorize(np.array(texts, object))
+    index = pd.Index(list(different), name="period")
+    if all(re.fullmatch(r"-?\d{1,15}(?:\.0+)?", text) for text in different):
+        numbers = np.array([int(float(text)) for text in different])[place]
+        grid = _without_gaps(labels, numbers, daily=False)
+        index, place = pd.Index(grid, name="period"), np.searchsorted(grid, numbers)
+    return Periods(index, place, np.zeros(len(index), bool))
