@@ -17,6 +17,7 @@ from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.no_bc import NoBCProblem
 from pyomo_stochplan.results.no_bc import NoBCPerformance, NoBCRule, NoBCSolution, units_by_item
 from pyomo_stochplan.results.performance import sampled, sampled_ratio
+from pyomo_stochplan.results.policies import BaseStock
 from pyomo_stochplan.solving.no_bc_cell import Cell, require_units
 from stochplan_solvers.no_bc_allocation import ordered_units
 from stochplan_solvers.no_bc_rule import MEASURES, Priorities, draw, produce, run
@@ -41,6 +42,9 @@ def _baseline(cell: Cell, given: Mapping[str, Any] | pd.Series) -> NoBCRule:
 
 
 def _rule(cell: Cell, policy: Any) -> NoBCRule:
+    if type(policy) is BaseStock:
+        costed = (name for name, cost in zip(cell.names, cell.backorder) if cost)
+        policy = policy.level if isinstance(policy.level, Mapping) else dict.fromkeys(costed, policy.level)
     if isinstance(policy, Mapping | pd.Series):
         return _baseline(cell, policy)
     rule = policy.policy if isinstance(policy, NoBCSolution) else policy

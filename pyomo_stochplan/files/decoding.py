@@ -101,8 +101,8 @@ def _code_page(data: bytes, name: str) -> str:
     return encoding
 
 
-def decode(data: bytes, name: str, encoding: str | None = None) -> str:
-    """The text, without a byte-order mark."""
+def decode(data: bytes, name: str, encoding: str | None = None, *, unicode_only: bool = False) -> str:
+    """The text, without a byte-order mark. With `unicode_only`, no legacy code page is tried or offered."""
     chosen = encoding or _marked(data) or "utf-8"
     try:
         return data.decode(chosen).lstrip("\ufeff")
@@ -110,10 +110,9 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
         raise InputError(f"encoding must name a text encoding, such as 'cp1252', not {encoding!r:.60}") from None
     except UnicodeDecodeError as error:
         line, byte = data.count(b"\n", 0, error.start) + 1, error.object[error.start]
-    if encoding is None and chosen == "utf-8":
+    if encoding is None and chosen == "utf-8" and not unicode_only:
         valid = data.decode("utf-8", "ignore")
         if len(valid) - len(valid.encode("ascii", "ignore")) < len(data) - len(valid.encode()):
             return decode(data, name, _code_page(data, name))
-    raise InputError(
-        f"{name}, line {line}: byte {byte:#04x} is not valid {chosen}. Retype it, or pass the file's `encoding`"
-    )
+    advice = "save the file as UTF-8" if unicode_only else "pass the file's `encoding`"
+    raise InputError(f"{name}, line {line}: byte {byte:#04x} is not valid {chosen}. Retype it, or {advice}")

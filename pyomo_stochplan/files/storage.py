@@ -124,7 +124,7 @@ def load(path: FilePath, *, max_megabytes: float = 200) -> Any:
     """
     file = as_path(path)
     as_json = _is_json(file)
-    text = decode(read_bytes(file, max_megabytes), file.name)
+    text = decode(read_bytes(file, max_megabytes), file.name, unicode_only=True)
     try:
         return _problem(_parse(text, as_json))
     except InputError as error:

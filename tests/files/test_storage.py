@@ -83,6 +83,11 @@ def test_a_typed_file(tmp_path, end, encoding):
     assert loaded(tmp_path, TYPED.replace("\n", end), encoding=encoding) == expected
 
 
+def test_a_legacy_code_page_is_refused(tmp_path):
+    with pytest.raises(sp.InputError, match=r"line 6: .* save the file as UTF-8"):
+        loaded(tmp_path, TYPED.replace("shirt", "Café"), encoding="cp1252")
+
+
 def test_saved_files_are_short(tmp_path):
     sp.save(one_item([3, 4.5]), tmp_path / "p.json")
     text = (tmp_path / "p.json").read_text()

@@ -144,6 +144,8 @@ def test_q_allocation_beats_the_newsvendor_in_the_industrial_cell():
 def test_a_baseline_shares_capacity_by_cost():
     run = sp.simulate(shop(), {"A": 5, "B": 2}, demand={"A": [12], "B": [9]}, traces=True)
     assert run.traces["production"].to_numpy().tolist() == [[7, 3]]
+    policies = {"dict": {"A": 4, "B": 4}, "by item": sp.BaseStock({"A": 4, "B": 4}), "one level": sp.BaseStock(4)}
+    assert not sp.compare(shop(), policies, paths=3, seed=0)["difference"].any()
     problem = cells.design(105, 5, False)
     result = sp.solve(problem)
     table = sp.compare(problem, {"rule": result.policy, "targets": result.targets}, paths=5, seed=0)
