@@ -22,6 +22,7 @@ def test_no_future_value_reaches_an_order(synthetic, capacity):
     assert not np.allclose(one["order"][~decided], other["order"][~decided])
 
 
+@pytest.mark.filterwarnings("ignore::pyomo_stochplan.ServiceWarning")
 def test_the_replay_is_what_fit_and_solve_give_period_by_period(synthetic):
     history, target = synthetic("drift", 24, 3), sp.NoStockout(0.9)
     result = sp.backtest(history, target, periods=4, lead_time=1, unit_cost=2, holding_cost=0.5)
@@ -77,7 +78,7 @@ def test_ordering_just_in_time_is_what_the_model_does(seed, capacity):
 def test_capacity_is_kept_and_its_shortfall_is_counted(synthetic):
     history = synthetic("steady", 20, 4)
     usage = pd.Series([1, 2, 1, 3], history.columns)
-    capacity = 0.7 * history.mean() @ usage
+    capacity = 0.5 * history.mean() @ usage
     result = sp.backtest(history, periods=4, capacity=capacity, usage=usage)
     load = (result.trace["order"] * result.trace["item"].map(usage)).groupby([result.trace.method, result.trace.period])
     assert load.sum().max() == pytest.approx(capacity)

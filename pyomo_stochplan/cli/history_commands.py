@@ -1,0 +1,163 @@
+"""The commands that start from a demand history: `plan`, `backtest` and `demo`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pyomo_stochplan as sp
+from pyomo_stochplan.cli import options
+from pyomo_stochplan.cli.messages import warn
+
+_EXAMPLE = Path(__file__).with_name("example")
+_OF_SOURCE = ("unit_cost", "lead_time", "usage", "setup_cost", "setup_time", "min_lot", "lot_multiple")
+_OF_BACKTEST = ("lead_time", "usage", "unit_cost", "holding_cost")
+
+
+def _take(arguments: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: arguments.pop(name) for name in names}
+
+
+def _service(target: str, level: float, item: str | None = None) -> Any:
+    try:
+        return (sp.FillRate if target == "fill-rate" else sp.NoStockout)(level)
+    except sp.InputError as error:
+        raise sp.InputError(f"service of item {item!r}: {error}") from None
+
+
+def _problem(demands: Any, figures: Any, periods: int, target: str, capacity: float | None) -> Any:
+    items = [
+        sp.Item(
+            name,
+            demands[name],
+            own["holding_cost"],
+            _service(target, own["service"], name),
+            initial_inventory=own["initial_inventory"],
+        )
+        for name, own in figures.to_dict("index").items()
+    ]
+    supply = {}
+    for name in figures.columns.intersection(_OF_SOURCE):
+        same = figures[name].nunique(dropna=False) == 1 and figures[name].notna().all()
+        supply[name] = figures[name].iloc[0] if same else figures[name].dropna().to_dict()
+    return sp.PlanningProblem(periods, items, [sp.Source("plant", capacity=capacity, **supply)])
+
+
+@click.command(short_help="Plan production to a service level, from a demand history.")
+@click.argument("history", type=options.INPUT)
+@click.option("--periods", type=options.COUNT, default=12, help="The number of periods to plan.")
+@options.supply_options
+@options.output_options
+@click.option("--save", type=options.OUTPUT, help="Save the fitted problem (.toml or .json), for solve and simulate.")
+@options.solver_options
+@options.reading_options
+def plan(
+    history: Path,
+    periods: int,
+    target: str,
+    capacity: float | None,
+    items: Path | None,
+    season: int | None,
+    out: Path | None,
+    report: Path | None,
+    save: Path | None,
+    **rest: Any,
+) -> None:
+    """Fit each item's demand to HISTORY, and plan the periods that follow it.
+
+    HISTORY is a CSV, TSV or Excel file with the items in columns or in rows, or a list of date, item and quantity.
+    The options from --frequency on are for files that need them; an error says when.
+
+    The table of --items has a column of item names and any of: opening_stock, service, holding_cost, unit_cost,
+    lead_time, usage, setup_cost, setup_time, min_lot, lot_multiple.
+
+    --out gets production.csv, inventory.csv and fit.csv.
+
+    \b
+    Example:
+      stochplan plan sales.csv --periods 12 --service 0.95 --items stock.csv --out plan
+    """
+    from pyomo_stochplan.cli import inputs, output
+
+    solving = _take(rest, "on_shortfall", "time_limit", "gap", "solver")
+    defaults = _take(rest, "service", "holding_cost", "unit_cost", "lead_time") | {"initial_inventory": 0}
+    output.keep_inputs([save], [history, items])
+    past = inputs.history_from(history, rest)
+    figures = inputs.figures_from(items, past.columns, defaults, rest)
+    demands = sp.fit(past, periods, season=season)
+    problem = _problem(demands, figures, periods, target, capacity)
+    if save is not None:
+        save.parent.mkdir(parents=True, exist_ok=True)
+        sp.save(problem, save)
+    result = sp.solve(problem, **solving)
+    heading = (
+        f"Fitted {len(demands):,} item{'s' * (len(demands) > 1)} to the periods {past.index[0]} to {past.index[-1]}. "
+        "Period 1 of the plan is the one that follows.\n\n"
+    )
+    tables = {"production": result.production, "inventory": result.inventory, "fit": demands.table}
+    output.deliver(result, tables, out, report, [history, items], heading)
+
+
+@click.command(short_help="Check on a history whether the service level would have held.")
+@click.argument("history", type=options.INPUT)
+@click.option("--periods", type=options.COUNT, help="The number of last periods to score.  [default: a third]")
+@click.option("--window", type=options.COUNT, help="Periods in each plan.  [default: lead time + 1; + 6 with capacity]")
+@options.supply_options
+@options.output_options
+@options.reading_options
+def backtest(
+    history: Path, service: float, target: str, items: Path | None, out: Path | None, report: Path | None, **rest: Any
+) -> None:
+    """Replay the end of HISTORY with a rolling plan that is refitted on the earlier periods alone.
+
+    It reports promised against achieved service, with stock and cost, beside the textbook fit (independent normal
+    demand). HISTORY is as for `plan`. From the table of --items it takes lead_time, usage, unit_cost and holding_cost.
+
+    --out gets summary.csv, by_item.csv, by_period.csv and trace.csv.
+
+    \b
+    Example:
+      stochplan backtest sales.csv --service 0.95 --lead-time 2 --out check
+    """
+    from pyomo_stochplan.cli import inputs, output
+
+    setting = _take(rest, "periods", "window", "capacity", "season")
+    defaults = _take(rest, "holding_cost", "unit_cost", "lead_time") | {"usage": 1}
+    past = inputs.history_from(history, rest)
+    figures = inputs.figures_from(items, past.columns, defaults, rest)
+    # Today's stock has no bearing on the past, so that column is passed over in silence.
+    if unused := [name for name in figures if name not in (*_OF_BACKTEST, "initial_inventory")]:
+        warn(f"backtest does not use these columns of the table of items: {', '.join(unused)}")
+    result = sp.backtest(past, _service(target, service), **setting, **{name: figures[name] for name in _OF_BACKTEST})
+    output.deliver(result, output.tables_of(result), out, report, [history, items])
+
+
+@click.command(short_help="Plan and backtest an example that ships with the package.")
+@click.option("--out", type=options.FOLDER, default="demo-output", help="Write the example and its results there.")
+@options.report_option
+@click.pass_context
+def demo(context: click.Context, out: Path, report: Path | None) -> None:
+    """Plan a year for a made-up bicycle workshop, and check the method on its history.
+
+    The example's two files are copied to --out, as patterns for your own. Each command is shown before it runs.
+    """
+    import shlex
+
+    out.mkdir(parents=True, exist_ok=True)
+    history, items = out / "history.csv", out / "items.csv"
+    for copy in (history, items):
+        content = (_EXAMPLE / copy.name).read_bytes()
+        if copy.exists() and copy.read_bytes() != content:
+            raise sp.InputError(f"{copy} is not the example's, and would be overwritten: choose another --out")
+        copy.write_bytes(content)
+    shared = [str(history), "--service", "0.95", "--lead-time", "1", "--items", str(items)]
+    extras = ["--save", str(out / "problem.toml"), *(["--report", str(report)] if report else [])]
+    for command, arguments in (
+        (plan, [*shared, "--periods", "12", "--capacity", "2600", "--out", str(out), *extras]),
+        (backtest, [*shared, "--out", str(out / "backtest")]),
+    ):
+        click.secho(f"\n$ stochplan {command.name} {shlex.join(arguments)}\n", bold=True)
+        with command.make_context(command.name, arguments, parent=context) as own:
+            command.invoke(own)

@@ -1,0 +1,96 @@
+"""The groups of options that commands share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _Number(click.types.FloatParamType):
+    """A finite number that passes a test."""
+
+    name = "number"
+
+    def __init__(self, holds: Callable[[float], bool], wanted: str) -> None:
+        self.holds, self.wanted = holds, wanted
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        try:
+            number = float(value)
+        except ValueError:
+            number = math.nan
+        if not (math.isfinite(number) and self.holds(number)):
+            self.fail(f"{value} is not {self.wanted}.", param, ctx)
+        return number
+
+
+AMOUNT = _Number(lambda value: value >= 0, "a number of zero or more")
+POSITIVE = _Number(lambda value: value > 0, "a number above zero")
+LEVEL = _Number(lambda value: 0 < value < 1, "strictly between 0 and 1 (for 95%, write 0.95)")
+COUNT = click.IntRange(min=1)
+INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
+OUTPUT = click.Path(dir_okay=False, writable=True, path_type=Path)
+FOLDER = click.Path(file_okay=False, writable=True, path_type=Path)
+
+
+def _group(*options: Callable[[Any], Any]) -> Callable[[F], F]:
+    def add(command: F) -> F:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return add
+
+
+def choice(name: str, values: str, text: str, default: str | None = None) -> Callable[[F], F]:
+    """An option that takes one of the words in `values`."""
+    return click.option(name, type=click.Choice(values.split()), default=default, help=text)
+
+
+report_option = click.option("--report", type=OUTPUT, help="Write a self-contained HTML page.")
+
+output_options = _group(click.option("--out", type=FOLDER, help="Write the tables there, as CSV."), report_option)
+
+supply_options = _group(
+    click.option("--service", type=LEVEL, default=0.95, help="The service level in each period."),
+    choice("--target", "no-stockout fill-rate", "What that level is about.", "no-stockout"),
+    click.option("--lead-time", type=click.IntRange(min=0), default=0, help="Periods from an order to its arrival."),
+    click.option("--capacity", type=AMOUNT, help="Units a period, shared by all items.  [default: no limit]"),
+    click.option("--unit-cost", type=AMOUNT, default=0, help="The cost of making a unit."),
+    click.option("--holding-cost", type=AMOUNT, default=1, help="The cost of a unit in stock for a period."),
+    click.option("--items", type=INPUT, help="A table of each item's own figures, which override the options."),
+    click.option("--season", type=COUNT, help="Periods in a seasonal cycle; 1 for none.  [default: from the dates]"),
+)
+
+solver_options = _group(
+    choice("--on-shortfall", "raise minimize", "If no plan meets the targets: fail, or come closest.", "raise"),
+    click.option("--time-limit", type=POSITIVE, help="Seconds after which the best answer so far is taken."),
+    click.option("--gap", type=AMOUNT, help="The relative gap at which an answer counts as optimal."),
+    click.option("--solver", default="highs", help="Any linear solver that Pyomo knows."),
+)
+
+size_option = click.option("--max-megabytes", type=POSITIVE, help="Raise the limit on an input file's size.")
+
+reading_options = _group(
+    click.option("--frequency", help="Add the history up by day, week, month, quarter or year."),
+    choice("--layout", "columns rows long", "Where the items stand; long is a list of date, item and quantity."),
+    click.option("--columns", nargs=3, metavar="DATE ITEM QUANTITY", help="The names of such a list's columns."),
+    choice("--returns", "net zero missing", "What a negative quantity means.  [default: an error]"),
+    choice("--absent", "zero missing", "What a period means in which a list has no line for an item."),
+    click.option("--day-first/--month-first", "dayfirst", default=None, help="How to read 01/02/2024."),
+    click.option("--date-format", help="The dates' spelling, such as %d.%m.%Y."),
+    choice("--decimal", ". ,", "The decimal mark, in the table of items too."),
+    click.option("--missing", multiple=True, help="A text that stands for a missing figure; may be repeated."),
+    click.option("--zero", multiple=True, help="A text that stands for zero; may be repeated."),
+    click.option("--sheet", help="A workbook's sheet, by name."),
+    click.option("--header-row", type=COUNT, help="The line that holds the column names."),
+    click.option("--separator", help="The character between cells; \\t is a tab."),
+    click.option("--encoding", help="The encoding of a text file, such as cp1252; of the table of items too."),
+    size_option,
+)

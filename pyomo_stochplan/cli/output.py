@@ -1,0 +1,73 @@
+"""Printing a result, and writing its tables."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+from pyomo_stochplan.cli.messages import printable
+from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.files.storage import write_atomically
+
+_FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]")
+"""How text begins that a spreadsheet would evaluate; the last four signs are the full-width forms."""
+
+
+def _as_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def to_csv(table: pd.DataFrame | pd.Series) -> bytes:
+    """A table in which no name can be taken for a formula. Beyond ASCII it has the byte-order mark that Excel needs."""
+    if isinstance(table, pd.Series):
+        table = table.rename_axis(table.index.name or "name").to_frame(table.name or "value")
+    labelled = any(table.index.names) or table.index.dtype.kind != "i"
+    table = table.reset_index(drop=not labelled)
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = table[name].map(_as_text)
+    text = table.rename(columns=_as_text).to_csv(index=False, lineterminator="\r\n", float_format="%.15g")
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
+def tables_of(result: Any) -> dict[str, Any]:
+    """Every table of a result, by the name of its attribute."""
+    names = [field.name for field in dataclasses.fields(result) if not field.name.startswith("_")]
+    values = {name: getattr(result, name) for name in names}
+    return {name: own for name, own in values.items() if isinstance(own, pd.DataFrame | pd.Series)}
+
+
+def keep_inputs(targets: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
+    """Refuse to write over a file that the command reads."""
+    for source in [path for path in inputs if path is not None]:
+        for target in targets:
+            if target is not None and target.exists() and target.samefile(source):
+                raise InputError(f"{target} is an input, and would be overwritten: write somewhere else")
+
+
+def deliver(
+    result: Any,
+    tables: Mapping[str, Any],
+    out: Path | None,
+    report: Path | None,
+    inputs: Sequence[Path | None],
+    heading: str = "",
+) -> None:
+    """Write the tables and the report, and then print the result."""
+    files = {} if out is None else {out / f"{name}.csv": table for name, table in tables.items()}
+    keep_inputs([*files, report], inputs)
+    for path, table in files.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, to_csv(table))
+    if report is not None:
+        report.parent.mkdir(parents=True, exist_ok=True)
+        import_module("pyomo_stochplan.report.page").report(result, report)
+    click.echo(printable(f"{heading}{result!r}"))
+    if written := [str(path) for path in (*files, report) if path is not None]:
+        click.echo(f"\nWrote {', '.join(written)}")

@@ -1,0 +1,129 @@
+"""The commands that start from a saved problem: `solve` and `simulate`."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pyomo_stochplan as sp
+from pyomo_stochplan.cli import options
+
+_POLICIES = {
+    "rolling": "RollingHorizon",
+    "base-stock": "BaseStock",
+    "threshold": "Threshold",
+    "dual-index": "DualIndex",
+    "reorder-point": "ReorderPoint",
+    "xt": "XTRule",
+    "refined-xt": "RefinedXTRule",
+    "silver-meal": "SilverMealRule",
+    "cyclic": "CyclicRule",
+}
+
+
+def _load(path: Path, max_megabytes: float | None) -> Any:
+    return sp.load(path) if max_megabytes is None else sp.load(path, max_megabytes=max_megabytes)
+
+
+def _parameters(context: click.Context, parameter: click.Parameter, settings: tuple[str, ...]) -> dict[str, Any]:
+    values = {}
+    for setting in settings:
+        name, _, text = setting.partition("=")
+        try:
+            values[name.strip().replace("-", "_")] = json.loads(text)
+        except (ValueError, RecursionError):
+            raise click.BadParameter(f"{setting!r} is not NAME=VALUE, with a number, or a JSON list or dict.") from None
+    return values
+
+
+def _policy(problem: Any, name: str, parameters: dict[str, Any], solving: dict[str, Any], warmup: int) -> Any:
+    if name == "optimal":
+        if parameters:
+            raise sp.InputError("--set needs a --policy that has parameters, and 'optimal' has none")
+        result = sp.solve(problem, **solving)
+        return getattr(result, "policy", result)
+    kind = getattr(sp, _POLICIES[name])
+    needed = [field.name for field in dataclasses.fields(kind) if field.default is dataclasses.MISSING]
+    if name == "rolling":
+        parameters = {"window": getattr(problem, "periods", None)} | parameters
+    elif needed and not parameters:
+        policy = sp.tune(problem, kind, warmup=warmup)
+        click.echo(f"Tuned: {policy!r}\n")
+        return policy
+    allowed = [*needed, "step"] if name == "rolling" else needed
+    if set(parameters) - set(allowed) or any(parameters.get(own) is None for own in needed):
+        takes = " ".join(f"--set {own}=..." for own in allowed) or "no --set"
+        raise sp.InputError(f"--policy {name} takes {takes}")
+    return kind(**parameters)
+
+
+@click.command(short_help="Solve a saved problem.")
+@click.argument("problem", type=options.INPUT)
+@options.output_options
+@options.choice("--method", "auto milp dp", "The Pyomo formulation, the specialised algorithm, or the faster.", "auto")
+@options.solver_options
+@options.size_option
+def solve(problem: Path, out: Path | None, report: Path | None, max_megabytes: float | None, **solving: Any) -> None:
+    """Find the optimal plan or policy of PROBLEM, a TOML or JSON file of any type of problem.
+
+    --out gets a CSV file for each table of the result.
+
+    \b
+    Example:
+      stochplan solve problem.toml --time-limit 60 --out plan
+    """
+    from pyomo_stochplan.cli import output
+
+    result = sp.solve(_load(problem, max_megabytes), **solving)
+    output.deliver(result, output.tables_of(result), out, report, [problem])
+
+
+@click.command(short_help="Estimate a policy's cost and service on a saved problem.")
+@click.argument("problem", type=options.INPUT)
+@options.choice("--policy", f"optimal {' '.join(_POLICIES)}", "What decides; optimal is what solve gives.", "optimal")
+@click.option("--set", "parameters", multiple=True, metavar="NAME=VALUE", callback=_parameters, help="Its parameter.")
+@click.option("--paths", type=options.COUNT, default=1000, help="The number of sampled paths.")
+@click.option("--periods", type=options.COUNT, help="The length of a path, for a problem that has no horizon.")
+@click.option("--warmup", type=click.IntRange(min=0), default=0, help="First periods to leave out of the averages.")
+@click.option("--seed", type=click.IntRange(min=0), default=0, help="The same seed gives the same demand.")
+@click.option("--jobs", "n_jobs", type=int, default=1, help="Workers; -1 is one for each core.")
+@options.output_options
+@options.solver_options
+@options.size_option
+@click.pass_context
+def simulate(
+    context: click.Context,
+    /,
+    problem: Path,
+    policy: str,
+    parameters: dict[str, Any],
+    out: Path | None,
+    report: Path | None,
+    max_megabytes: float | None,
+    **running: Any,
+) -> None:
+    """Run a policy on sampled demand for PROBLEM, a TOML or JSON file of any type of problem.
+
+    A rule without any --set is tuned first. `rolling` takes window (by default the horizon) and step. The options
+    from --on-shortfall to --solver are for finding the optimal policy.
+
+    --out gets a CSV file for each table of the result.
+
+    \b
+    Examples:
+      stochplan simulate problem.toml --policy rolling --set window=6 --paths 200
+      stochplan simulate problem.toml --policy reorder-point --set reorder_point=20 --set order_up_to=60
+    """
+    from pyomo_stochplan.cli import output
+
+    solving = {name: running.pop(name) for name in ("on_shortfall", "time_limit", "gap", "solver")}
+    for name in solving:
+        if policy != "optimal" and context.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE:
+            raise click.UsageError(f"--{name.replace('_', '-')} applies only to --policy optimal.")
+    loaded = _load(problem, max_megabytes)
+    result = sp.simulate(loaded, _policy(loaded, policy, parameters, solving, running["warmup"]), **running)
+    output.deliver(result, output.tables_of(result), out, report, [problem])
