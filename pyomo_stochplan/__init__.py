@@ -3,7 +3,9 @@
 The public API is the names in `__all__`. Each is imported on first use, which keeps this import cheap.
 """
 
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 _HOMES = {
@@ -37,6 +39,7 @@ _HOMES = {
     "blocks.chain": "SupplyChainBlock",
     "solving.api": "solve",
     "control.api": "compare evaluate simulate tune",
+    "control.system": "State",
     "control.rolling": "RollingHorizon",
     "control.backtest": "backtest",
     "files.history": "read_history",
@@ -47,9 +50,26 @@ _HOMES = {
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
 __all__ = sorted(_MODULES)
 
+import_module("pyomo_stochplan.solving.plugin")  # registers SolverFactory("stochplan")
+
 
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = globals()[name] = getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
     return value
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+class _Package(ModuleType):
+    """Importing the folder `report` must not replace the function `report`."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not (name in _MODULES and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

@@ -32,3 +32,11 @@ def model_for(problem):
     m.plan = blocks[type(problem)](problem=problem)
     m.cost = pyo.Objective(expr=m.plan.cost)
     return m
+
+
+def attempt(problem, **options):
+    """The solution, or `None` if there is none."""
+    try:
+        return sp.solve(problem, **options)
+    except sp.InfeasibleError:
+        return None

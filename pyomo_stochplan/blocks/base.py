@@ -129,12 +129,13 @@ class LibraryBlockData(BlockData):
     def _remember(self, record: Record) -> None:
         self._record = replace(record, values=self._fingerprint())
 
-    def _library_blocks(self) -> list[LibraryBlockData]:
+    def _parts(self) -> list[LibraryBlockData]:
+        """This block, and the library's blocks within it."""
         return [block for block in self.block_data_objects(active=None) if isinstance(block, LibraryBlockData)]
 
     def _verified(self) -> Record:
         """What is known of the variables' values, after checking that they solve the model as it stands now."""
-        blocks = self._library_blocks()
+        blocks = self._parts()
         fresh = all(block._record is not None and block._record.values == block._fingerprint() for block in blocks)
         record = self._record if fresh and self._record else Record()
         if record.status == "failed":
@@ -167,7 +168,7 @@ class LibraryBlockData(BlockData):
         }
 
     def _objective(self) -> float:
-        return float(pyo.value(self.cost)) + sum(block._missed_charge() for block in self._library_blocks())
+        return float(pyo.value(self.cost)) + sum(block._missed_charge() for block in self._parts())
 
     def _missed_charge(self) -> float:
         """What makes up for the credit that `cost` gives on the negative stock of a missed known demand."""

@@ -66,7 +66,8 @@ class SupplyChainBlockData(LibraryBlockData):
             )
             self.periods = pyo.Set(initialize=list(next(iter(built.values())).periods))
             self.cost = pyo.Expression(expr=sum(part.cost for part in (*self.site.values(), *self.lane.values())))
-        size_limits(sites_of(self))
+        if not how.nested:
+            size_limits(sites_of(self))
 
     def _plan(self, record: Record, objective: float | None = None) -> tuple[SupplyChainPlan, pd.DataFrame]:
         sites = {name: site._plan(record) for name, site in self.site.items()}
@@ -83,7 +84,7 @@ class SupplyChainBlockData(LibraryBlockData):
         return plan
 
 
-SupplyChainBlock: Any
+SupplyChainBlock: Any = globals()["SupplyChainBlock"]  # made by the decorator
 
 
 def sites_of(block: Any) -> list[PlanningBlockData]:

@@ -218,4 +218,4 @@ class LaneBlockData(LibraryBlockData):
         return self._plan()
 
 
-LaneBlock: Any
+LaneBlock: Any = globals()["LaneBlock"]  # made by the decorator

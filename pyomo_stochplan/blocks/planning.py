@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -32,7 +31,7 @@ from pyomo_stochplan.blocks.limits import size_limits
 from pyomo_stochplan.blocks.tiers import add_tiers
 from pyomo_stochplan.problems.arrays import PlanningData, supply_floor
 from pyomo_stochplan.problems.planning import PlanningProblem
-from pyomo_stochplan.results.plan import PRICE_COLUMNS, Plan, plan_fields, warn_of_early_misses
+from pyomo_stochplan.results.plan import Plan, early_misses, no_prices, plan_fields, warn_of_early_misses
 
 _BYTES_PER_ENTRY = 1000
 """For each variable or constraint, through building and solving; measured on the large benchmark."""
@@ -84,7 +83,7 @@ class PlanningBlockData(LibraryBlockData):
         self._lanes_in: list[Any] = []
         self._lanes_out: list[Any] = []
         self._free = data.free_supply
-        self._duals: dict[str, Array] | None = None
+        self._prices: Callable[[], pd.DataFrame] = no_prices
         self._headroom, self._sized = 1.0, np.zeros(0)
         self._find_floor()
         with PauseGC():
@@ -188,12 +187,7 @@ class PlanningBlockData(LibraryBlockData):
         self._floor = supply_floor(data.required, self._free, self._early)
 
     def _early_holding(self) -> float:
-        """What turns the charge on net stock into one on stock on hand, in the periods before anything can arrive."""
-        data = self._arrays
-        charged = self._early & ~data.true_cost[:, None]
-        if self._window or not charged.any():
-            return 0.0
-        return float((data.holding_cost * data.demand.shortage(self._free))[charged].sum())
+        return 0.0 if self._window else self._arrays.early_holding(self._free, self._early)
 
     def _lanes_changed(self) -> None:
         """Move the targets to the periods that can now be reached, here and downstream."""
@@ -229,8 +223,8 @@ class PlanningBlockData(LibraryBlockData):
 
     def _missed_charge(self) -> float:
         data = self._arrays
-        missing = np.maximum(self._floor - data.demand.total - table(self.inventory, data.length), 0)
-        return float((data.holding_cost * missing)[data.must_meet].sum())
+        missing = np.maximum(-table(self.inventory, data.length), 0)
+        return float((data.holding_cost * missing)[data.must_meet[:, None] & ~self._early].sum())
 
     @property
     def error_bound(self) -> float:
@@ -249,12 +243,7 @@ class PlanningBlockData(LibraryBlockData):
         return plan_fields(data, quantity, supply, setups, capacity)
 
     def _price_table(self, record: Record) -> Any:
-        rows = {"capacity": list(self.within_capacity), "service": list(self.service)}
-        return partial(_prices, rows, self._duals if record.values else None)
-
-    def _early_misses(self, fields: dict[str, Any]) -> pd.DataFrame:
-        inventory = fields["inventory"]
-        return inventory.loc[self._early.ravel() & (inventory.shortfall > 0), ["item", "period", "shortfall"]]
+        return self._prices if record.values else no_prices
 
     def _plan(self, record: Record, objective: float | None = None) -> tuple[Plan, pd.DataFrame]:
         """The plan, and the targets that it misses before anything can arrive."""
@@ -262,7 +251,7 @@ class PlanningBlockData(LibraryBlockData):
         plan = Plan(
             **self._header(record, objective), **fields, problem=self.problem, _prices=self._price_table(record)
         )
-        return plan, self._early_misses(fields)
+        return plan, early_misses(plan.inventory, self._early)
 
     def solution(self) -> Plan:
         """The plan that the variables hold. Raises `SolveError` if they hold none, or one that no longer fits."""
@@ -271,9 +260,4 @@ class PlanningBlockData(LibraryBlockData):
         return plan
 
 
-def _prices(rows: dict[str, list[tuple[str, int]]], duals: dict[str, Array] | None) -> pd.DataFrame:
-    entries = [(kind, *key, price) for kind in duals or () for key, price in zip(rows[kind], (duals or {})[kind])]
-    return pd.DataFrame(entries, columns=PRICE_COLUMNS)
-
-
-PlanningBlock: Any
+PlanningBlock: Any = globals()["PlanningBlock"]  # made by the decorator

@@ -75,7 +75,7 @@ def within_capacity(block: PlanningBlockData, name: str, period: int) -> Relatio
     if name in look.source:
         if not look.supplies[name]:
             return pyo.Constraint.Skip
-        overtime = block.overtime[name, period] if (name, period) in block.overtime else 0
+        overtime = block.overtime[name, period] if (name, period) in block.overtime else 0  # noqa: SIM401
         return block.load[name, period] - overtime <= block.capacity[name, period]
     usage = data.resource_usage[data.resources.index(name)][:, period - look.first].tolist()
     terms = [weight * made[period - look.first] for weight, made in zip(usage, look.made.values()) if weight]

@@ -104,4 +104,4 @@ class ServiceLevelBlockData(LibraryBlockData):
         return pd.DataFrame({"period": list(self.periods)} | {name: row[0] for name, row in columns.items()})
 
 
-ServiceLevelBlock: Any
+ServiceLevelBlock: Any = globals()["ServiceLevelBlock"]  # made by the decorator

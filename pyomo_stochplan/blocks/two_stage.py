@@ -16,7 +16,7 @@ from pyomo_stochplan.blocks.planning import PlanningBlock
 from pyomo_stochplan.problems.network import stage_names
 from pyomo_stochplan.problems.two_stage import PART, PRODUCT, STAGES, TwoStageProblem
 from pyomo_stochplan.results.network_plans import TwoStagePlan, joined_prices, two_stage_fields
-from pyomo_stochplan.results.plan import warn_of_early_misses
+from pyomo_stochplan.results.plan import early_misses, warn_of_early_misses
 
 
 @declare_custom_block(name="TwoStageBlock", rule="build")
@@ -80,7 +80,7 @@ class TwoStageBlockData(LibraryBlockData):
             problem=self.problem,
             _prices=partial(joined_prices, [stage._price_table(record) for stage in self._stages]),
         )
-        return plan, self._stages[1]._early_misses(second)
+        return plan, early_misses(second["inventory"], self._stages[1]._early)
 
     def solution(self) -> TwoStagePlan:
         """The plan that the variables hold. Raises `SolveError` if they hold none, or one that no longer fits."""
@@ -89,4 +89,4 @@ class TwoStageBlockData(LibraryBlockData):
         return plan
 
 
-TwoStageBlock: Any
+TwoStageBlock: Any = globals()["TwoStageBlock"]  # made by the decorator

@@ -186,6 +186,21 @@ class PlanningData:
         weight[self.route_item[::-1]] = self.usage[::-1, -1]
         return weight * self.soft * self.aggregate
 
+    def shared(self) -> str:
+        """What ties the items to each other, in words; empty if nothing does."""
+        if self.components:
+            return f"item {self.items[self.components[0][0]]!r} has components"
+        if self.resources:
+            return f"there is the resource {self.resources[0]!r}"
+        if self.aggregate and self.soft.sum() > 1:
+            return "the floor at the end is aggregate"
+        for source in np.flatnonzero(np.bincount(self.route_source, minlength=len(self.sources)) > 1):
+            if self.capacity_cost[source] is not None:
+                return f"items share the capacity_cost of source {self.sources[source]!r}"
+            if (limited := np.isfinite(self.capacity[source])).any():
+                return f"items share the capacity of source {self.sources[source]!r} in period {limited.argmax() + 1}"
+        return ""
+
     def first_arrival(self, by_lane: Array | None = None, stocked: Array | None = None) -> tuple[Array, Array]:
         """By item, counting periods from 0: when an order can first arrive, and when there can first be any stock.
 
@@ -211,6 +226,11 @@ class PlanningData:
     def early(self, first: Array) -> Array:
         """By item and period: whether it lies before the first arrival."""
         return np.arange(self.length) < first[:, None]
+
+    def early_holding(self, free: Array, early: Array) -> float:
+        """What turns the charge on net stock into one on stock on hand, in the periods before anything can arrive."""
+        charged = early & ~self.true_cost[:, None]
+        return float((self.holding_cost * self.demand.shortage(free))[charged].sum()) if charged.any() else 0.0
 
     def arrivals(self, quantity: Array) -> Array:
         """By item and period, what production by route and release period brings, less the components that it takes."""

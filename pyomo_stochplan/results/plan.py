@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -22,6 +23,7 @@ from pyomo_stochplan.results.base import Result, figure
 
 COST_NAMES = ("production", "setup", "overtime", "capacity", "holding", "backorder")
 PRICE_COLUMNS = ["kind", "name", "period", "price"]
+_NONE_MISSED = pd.DataFrame(columns=["item", "period", "shortfall"])
 
 
 def no_prices() -> pd.DataFrame:
@@ -48,6 +50,7 @@ class Plan(Result):
     order_up_to: pd.DataFrame | None = None
     problem: Any = None
     _prices: Callable[[], pd.DataFrame] = field(default=no_prices)
+    _reference: Callable[[], Plan | None] | None = None
 
     @property
     def expected_cost(self) -> float:
@@ -61,6 +64,14 @@ class Plan(Result):
         Integer variables are held at their values. The table is empty where the solver gave no prices.
         """
         return self._prices()
+
+    @cached_property
+    def reference(self) -> Plan | None:
+        """For a problem with soft targets, the plan that produces up to each quantile just in time, to compare with.
+
+        It is `None` for other problems, for a model's solution, and where capacity does not allow it.
+        """
+        return self._reference() if self._reference else None
 
     def _orders(self, site: str = "") -> dict[tuple[str, str, str], Array]:
         """Quantities by release period, keyed by site, item and source."""
@@ -197,6 +208,20 @@ def warn_user(message: str) -> None:
     while frame is not None and (frame.f_code.co_filename.startswith(ours) or "functools" in frame.f_code.co_filename):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, ServiceWarning, stacklevel=depth)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For work behind the scenes, whose `ServiceWarning` the user has had already."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ServiceWarning)
+        yield
+
+
+def early_misses(inventory: pd.DataFrame, early: Array) -> pd.DataFrame:
+    """The targets that a plan misses before anything can arrive."""
+    missed = early.ravel() & (inventory["shortfall"].to_numpy() > 0)
+    return inventory.loc[missed, ["item", "period", "shortfall"]] if missed.any() else _NONE_MISSED
 
 
 def warn_of_early_misses(table: pd.DataFrame) -> None:

@@ -26,6 +26,19 @@ class SolveOptions:
     on_shortfall: str = "raise"
 
 
+def checked_options(method: str, solver: str, time_limit: Any, gap: Any, on_shortfall: str) -> SolveOptions:
+    """The arguments of `solve`, validated."""
+    if not isinstance(solver, str):
+        raise InputError(f"solver must be a solver's name, such as 'highs' or 'cbc', not {solver!r:.60}")
+    return SolveOptions(
+        choice(method, ("auto", "milp", "dp"), "method"),
+        solver,
+        None if time_limit is None else number(time_limit, "time_limit", positive=True),
+        None if gap is None else number(gap, "gap"),
+        choice(on_shortfall, ("raise", "minimize"), "on_shortfall"),
+    )
+
+
 @singledispatch
 def solve_problem(problem: object, options: SolveOptions) -> Result:
     """Solve one kind of problem."""
@@ -59,15 +72,7 @@ def solve(
         SolveError: The model is unbounded, or no solution was found in time.
         TooLargeError: The work would not fit in memory.
     """
-    if not isinstance(solver, str):
-        raise InputError(f"solver must be a solver's name, such as 'highs' or 'cbc', not {solver!r:.60}")
-    options = SolveOptions(
-        choice(method, ("auto", "milp", "dp"), "method"),
-        solver,
-        None if time_limit is None else number(time_limit, "time_limit", positive=True),
-        None if gap is None else number(gap, "gap"),
-        choice(on_shortfall, ("raise", "minimize"), "on_shortfall"),
-    )
+    options = checked_options(method, solver, time_limit, gap, on_shortfall)
     if isinstance(x, BlockData):
         import_module("pyomo_stochplan.solving.model")
     load_family("solving", type(x))

@@ -189,7 +189,7 @@ def explain(elastic: Elastic, closest: Solution | None) -> InfeasibleError:
         parts = [f"no plan meets the targets: {describe_shortfalls(table)}"]
         if closest.duals is not None and (limits := _binding(elastic, closest.duals)):
             parts.append(f"What binds is {_listed(limits)}")
-    if any(variable.fixed for variable in compiled.model.component_data_objects(pyo.Var)):
+    if not compiled.keeps_fixed and any(variable.fixed for variable in compiled.model.component_data_objects(pyo.Var)):
         elastic = Elastic(Compiled(compiled.model, keep_fixed=True))
     culprits = _culprits(elastic, np.inf if closest is None else closest.objective)
     if culprits:

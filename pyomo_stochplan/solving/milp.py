@@ -6,18 +6,21 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.base import Build, Record
 from pyomo_stochplan.blocks.chain import model_of, require_model_memory, sites_of
-from pyomo_stochplan.blocks.limits import connected, has_limits, size_limits, watched
+from pyomo_stochplan.blocks.limits import HEADROOM, connected, has_limits, size_limits, watched
 from pyomo_stochplan.errors import InfeasibleError, SolveError
 from pyomo_stochplan.problems.network import network_of
-from pyomo_stochplan.results.plan import warn_of_early_misses
+from pyomo_stochplan.results.plan import PRICE_COLUMNS, no_prices, warn_of_early_misses
 from pyomo_stochplan.solving.api import SolveOptions
 from pyomo_stochplan.solving.diagnosis import SECONDS, SHORT, Elastic, explain
 from pyomo_stochplan.solving.highs import Clock
@@ -46,19 +49,33 @@ class Outcome:
     def bound(self) -> float:
         return self.compiled.sign * self.solution.bound
 
+    def duals(self, of_rows: bool) -> Any:
+        """The dual of each constraint, or the reduced cost of each variable; with any integers held."""
+        compiled, duals = self.compiled, self.solution.duals
+        if duals is None:
+            return ComponentMap()
+        keys, first = (compiled.constraints, compiled.program.columns) if of_rows else (compiled.variables, 0)
+        return ComponentMap(zip(keys, (compiled.sign * duals[first:]).tolist()))
+
     def load(self) -> None:
         """Put the solution into the model, and tell its blocks what is known of it."""
         compiled, duals = self.compiled, self.solution.duals
         compiled.load(self.solution.x)
         for site in compiled.sites:
-            site._duals = None
+            site._prices = no_prices
             if duals is not None and not self.record.short:
                 by_row = np.append(duals[compiled.program.columns :][: len(compiled.constraints)], 0.0)
-                site._duals = {
-                    "capacity": 0.0 - by_row[compiled.rows(site.within_capacity.values())],
-                    "service": 0.0 + by_row[compiled.rows(site.service.values())],
+                rows = (("capacity", site.within_capacity, -1.0), ("service", site.service, 1.0))
+                prices = {
+                    kind: (list(own), sign * by_row[compiled.rows(own.values())] + 0.0) for kind, own, sign in rows
                 }
+                site._prices = partial(_price_table, prices)
         remember(compiled.model, self.record)
+
+
+def _price_table(prices: dict[str, tuple[list[Any], Array]]) -> pd.DataFrame:
+    rows = [(kind, *key, price) for kind, (keys, values) in prices.items() for key, price in zip(keys, values.tolist())]
+    return pd.DataFrame(rows, columns=PRICE_COLUMNS)
 
 
 def remember(model: Any, record: Record) -> None:
@@ -137,7 +154,8 @@ def _closest(compiled: Compiled, options: SolveOptions, clock: Clock) -> tuple[C
         raise explain(elastic, closest)
     n, duals = compiled.program.columns, solution.duals
     duals = None if duals is None else np.append(duals[:n], duals[elastic.program.columns :])
-    return compiled, replace(solution, x=solution.x[:n], duals=duals), short
+    charge = float(elastic.program.cost[n:] @ solution.x[n:])
+    return compiled, Solution(solution.x[:n], solution.objective - charge, solution.bound - charge, duals), short
 
 
 def solve_compiled(
@@ -169,18 +187,21 @@ def solve_compiled(
     return Outcome(compiled, solution, record)
 
 
+def closed_headroom(problem: Any) -> float:
+    """A problem on its own needs no headroom, unless a user's cost function might reward producing more."""
+    sites = network_of(problem).sites.values()
+    return HEADROOM if any(site._data.cost_functions or site._data.deviation_costs for site in sites) else 1.0
+
+
 def solve_by_milp(problem: Any, options: SolveOptions, reason: str) -> Any:
     """The plan of a planning problem, two-stage problem or supply chain, through its block."""
-    how = Build(tangents=_FIRST_TANGENTS)
+    how = Build(tangents=_FIRST_TANGENTS, nested=True)
     require_model_memory(problem, how)
     with PauseGC():
         model = model_of(problem, how)
-        if not any(
-            site._data.cost_functions or site._data.deviation_costs for site in network_of(problem).sites.values()
-        ):
-            size_limits(sites_of(model.plan), headroom=1)
+        size_limits(sites_of(model.plan), closed_headroom(problem))
         outcome = solve_compiled(Compiled(model), options, reason)
         outcome.load()
-        plan, missed = model.plan._plan(model.plan._record, outcome.objective)
+        plan, missed = model.plan._plan(model.plan._record, None if outcome.record.short else outcome.objective)
     warn_of_early_misses(missed)
     return plan

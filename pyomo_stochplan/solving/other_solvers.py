@@ -68,9 +68,8 @@ def run_other(name: str, engine: Engine, clock: Clock, gap: float) -> Run:
             arguments["timelimit"] = seconds
     results = solver.solve(model, load_solutions=False, **arguments)
     end = results.solver.termination_condition
-    if end in (_END.infeasible, _END.unbounded, _END.infeasibleOrUnbounded, _END.other) and end != _END.infeasible:
-        if len(results.solution) == 0 or end != _END.other:
-            return engine.run(clock)  # solvers report these two alike; HiGHS tells them apart
+    if end in (_END.unbounded, _END.infeasibleOrUnbounded) or (end == _END.other and len(results.solution) == 0):
+        return engine.run(clock)  # many solvers do not tell infeasible from unbounded, and HiGHS does
     if end == _END.infeasible:
         return Run("infeasible")
     if len(results.solution) == 0:

@@ -2,12 +2,65 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.errors import InfeasibleError
+from pyomo_stochplan.problems.arrays import PlanningData
+from pyomo_stochplan.problems.items import Item
 from pyomo_stochplan.problems.planning import PlanningProblem
-from pyomo_stochplan.results.plan import Plan
+from pyomo_stochplan.results.plan import Plan, early_misses, plan_fields, warn_of_early_misses
+from pyomo_stochplan.solving import planning_kernels  # noqa: F401  (registers them)
 from pyomo_stochplan.solving.api import SolveOptions, solve_problem
-from pyomo_stochplan.solving.milp import solve_by_milp
+from pyomo_stochplan.solving.kernel_paths import Answer, milp_prices, net_requirements, solve_either_way
+
+
+def priced(
+    data: PlanningData, quantity: Array, inflow: Array | float, early: Array
+) -> tuple[dict[str, Any], float, pd.DataFrame]:
+    """A site's tables for given production, the cost that its block would give them, and its early misses."""
+    fields = plan_fields(data, quantity, data.free_supply + (data.arrivals(quantity) + inflow).cumsum(axis=1))
+    backlog = fields["inventory"]["backlog"].to_numpy().reshape(early.shape)
+    credit = (data.holding_cost * backlog)[~early & ~data.true_cost[:, None]].sum()  # holding is on net stock there
+    return fields, float(fields["costs"].to_numpy().sum() - credit), early_misses(fields["inventory"], early)
+
+
+def _plan(problem: PlanningProblem, answer: Answer) -> Plan:
+    data = problem._data
+    fields, objective, missed = priced(data, answer.production[0], 0.0, data.early(data.first_arrival()[0]))
+    warn_of_early_misses(missed)
+    return Plan(**answer.header(objective), **fields, problem=problem, _prices=partial(milp_prices, problem))
+
+
+def _reference(problem: PlanningProblem) -> Plan | None:
+    """The cheapest way to have each period's rise in the quantile arrive in that very period."""
+    data = problem._data
+    if data.components:
+        return None
+    early = data.early(data.first_arrival()[0])
+    need = net_requirements(
+        np.where(early, 0, np.maximum(np.maximum(data.aim, data.required), 0)), np.where(early, 0, data.free_supply)
+    )
+    items = [Item(name, own, max_inventory=0) for name, own in zip(data.items, need)]
+    try:
+        made = _solve(replace(problem, items=items), SolveOptions()).production.quantity
+    except InfeasibleError:
+        return None
+    quantity = np.zeros(data.unit_cost.shape)
+    quantity[data.in_time] = made
+    fields, objective, _ = priced(data, quantity, 0.0, early)
+    reason = "produces up to each quantile, just in time"
+    return Plan(
+        status="feasible", objective=objective, bound=np.nan, method="milp", reason=reason, **fields, problem=problem
+    )
 
 
 @solve_problem.register
 def _solve(problem: PlanningProblem, options: SolveOptions) -> Plan:
-    return solve_by_milp(problem, options, "")
+    plan: Plan = solve_either_way(problem, options, _plan)
+    return replace(plan, _reference=partial(_reference, problem)) if problem._data.soft.any() else plan

@@ -127,6 +127,7 @@ class Compiled:
         self.sites = [block for block in self.blocks if hasattr(block, "_arrays")]
         curves = [curve for site in self.sites for curve in site._curves]
         keep_fixed = keep_fixed or any(v.fixed for curve in curves for v in (*curve.argument, *curve.epigraph))
+        self.keeps_fixed = keep_fixed
         with PauseGC():
             form = self._compile(keep_fixed)
             self.variables: list[Any] = form.columns
@@ -183,10 +184,10 @@ class Compiled:
             if lane.component("needs_shipment") is not None:
                 for period, column in zip(lane.periods, self.columns(lane.ships.values())):
                     alone = column >= 0 and matrix.indptr[column + 1] - matrix.indptr[column] == 1
-                    if alone and not cost[column] and (low[column], high[column]) == (0, 1):
-                        if lane.needs_shipment[period].active:
-                            low[column], integer[column] = 1, False
-                            self.idle.append((lane.ships[period], lane._at_spot(period)))
+                    free = alone and not cost[column] and (low[column], high[column]) == (0, 1)
+                    if free and lane.needs_shipment[period].active:
+                        low[column], integer[column] = 1, False
+                        self.idle.append((lane.ships[period], lane._at_spot(period)))
 
     def _ties(self) -> Array:
         ties = np.zeros((3, len(self.variables) + 1))

@@ -1,0 +1,103 @@
+"""`solve` for the choice of contracts: a two-stage stochastic program, in its extensive form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.blocks.base import Build
+from pyomo_stochplan.blocks.chain import SupplyChainBlock, lanes_of, sites_of
+from pyomo_stochplan.blocks.limits import size_limits
+from pyomo_stochplan.errors import UnsupportedError
+from pyomo_stochplan.problems.chain import SupplyChain
+from pyomo_stochplan.problems.contracting import ContractProblem
+from pyomo_stochplan.problems.shipping import Shipping
+from pyomo_stochplan.problems.two_stage import TwoStageProblem
+from pyomo_stochplan.results.network_plans import ContractChoice
+from pyomo_stochplan.results.plan import warn_of_early_misses
+from pyomo_stochplan.solving.api import SolveOptions, solve_problem
+from pyomo_stochplan.solving.milp import Outcome, closed_headroom, solve_compiled
+from pyomo_stochplan.solving.program import Compiled
+
+_REASON = "the extensive form over the scenarios"
+
+
+def _first_stage(block: Any, name: str) -> list[Any]:
+    return [entry for lane in lanes_of(block) if lane.shipping.contracts for entry in lane.component(name).values()]
+
+
+def _extensive_form(chains: Sequence[SupplyChain], weights: Array) -> pyo.ConcreteModel:
+    model = pyo.ConcreteModel()
+    names = [f"scenario {k}" for k in range(1, len(chains) + 1)]
+    model.scenario = SupplyChainBlock(names, problem=dict(zip(names, chains)), _build=Build(nested=True))
+    blocks = list(model.scenario.values())
+    for block in blocks:
+        size_limits(sites_of(block), closed_headroom(block.problem))
+    model.same_contracts = pyo.ConstraintList()
+    for name in ("contract_size", "signed"):
+        for block in blocks[1:]:
+            for own, first in zip(_first_stage(block, name), _first_stage(blocks[0], name)):
+                model.same_contracts.add(own == first)
+    model.objective = pyo.Objective(expr=sum(weight * block.cost for weight, block in zip(weights.tolist(), blocks)))
+    return model
+
+
+def _solved(model: pyo.ConcreteModel, options: SolveOptions, share: float) -> tuple[Outcome, list[float]]:
+    """The model's outcome, within its share of the time limit, and the sizes that it gives the contracts."""
+    limit = options.time_limit and options.time_limit * share
+    outcome = solve_compiled(Compiled(model), replace(options, time_limit=limit), _REASON)
+    outcome.load()
+    block = next(iter(model.scenario.values()))
+    return outcome, [round(size.value or 0.0, 9) + 0.0 for size in _first_stage(block, "contract_size")]
+
+
+def _holding(chain: SupplyChain, sizes: Iterator[float]) -> SupplyChain:
+    """The chain with its contracts held at these sizes, which come in the order of its network's links."""
+
+    def held(shipping: Shipping) -> Shipping:
+        contracts = [
+            replace(c, quantity=float(size and np.clip(size, c.min_quantity, c.max_quantity)))
+            for c, size in zip(shipping.contracts, sizes)
+        ]
+        return replace(shipping, contracts=contracts)
+
+    sites = {
+        name: replace(site, shipping=held(site.shipping)) if isinstance(site, TwoStageProblem) else site
+        for name, site in chain.sites.items()
+    }
+    return SupplyChain(sites, [replace(lane, shipping=held(lane.shipping)) for lane in chain.lanes])
+
+
+@solve_problem.register
+def _solve(problem: ContractProblem, options: SolveOptions) -> ContractChoice:
+    if options.method == "dp":
+        raise UnsupportedError("method='dp' does not apply: the choice of contracts has no specialised algorithm")
+    chains, weights, mean_chain = problem._chains()
+    model = _extensive_form(chains, weights)
+    best, sizes = _solved(model, options, 0.6)
+    plans, missed = zip(*(block._plan(block._record) for block in model.scenario.values()))
+    warn_of_early_misses(pd.concat(missed).groupby(["site", "item", "period"], as_index=False).shortfall.max())
+    naive = _solved(_extensive_form([mean_chain], np.ones(1)), options, 0.1)[1]
+    for variable, size in zip(_first_stage(model.scenario["scenario 1"], "contract_size"), naive):
+        variable.bounds = size, size
+    links = problem.chain._network.links
+    names = [(link.origin, link.destination, name) for link in links for name in link.shipping._contract_names()]
+    table = pd.DataFrame(names, columns=["origin", "destination", "contract"])
+    record: Any = best.record
+    return ContractChoice(
+        status=record.status,
+        objective=best.objective,
+        bound=best.bound,
+        method="milp",
+        reason=_REASON,
+        contracts=table.assign(quantity=sizes, mean_demand_quantity=naive),
+        chain=_holding(problem.chain, iter(sizes)),
+        mean_demand_cost=_solved(model, options, 0.3)[0].objective,
+        scenarios=plans,
+    )

@@ -1,0 +1,139 @@
+"""`solve` for a two-stage problem."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan._memory import available_bytes, require_memory
+from pyomo_stochplan.errors import TooLargeError
+from pyomo_stochplan.problems.arrays import supply_floor
+from pyomo_stochplan.problems.costs import PiecewiseCost
+from pyomo_stochplan.problems.shipping import ShippingData
+from pyomo_stochplan.problems.two_stage import PART, TwoStageProblem
+from pyomo_stochplan.results.network_plans import TwoStagePlan, lane_plan, two_stage_fields
+from pyomo_stochplan.results.plan import tidy, warn_of_early_misses
+from pyomo_stochplan.solving.api import SolveOptions, solve_problem
+from pyomo_stochplan.solving.kernel_paths import (
+    Answer,
+    NotExact,
+    Short,
+    milp_prices,
+    net_requirements,
+    period_of,
+    run_kernel,
+    solve_either_way,
+)
+from pyomo_stochplan.solving.planning import priced
+
+_MOST_BYTES = 2.0**30
+_WORK_PER_SECOND = 3e8
+"""Entries of the concave kernel's tables; a cautious figure."""
+_SECONDS = 20.0
+"""The longest that `auto` expects the concave kernel to take before it prefers the MILP."""
+
+
+def _early(problem: TwoStageProblem) -> tuple[Array, Array]:
+    first, second = (stage._data for stage in problem._stages)
+    start, available = first.first_arrival()
+    return first.early(start), second.early(
+        second.first_arrival(np.append(available + problem.shipping.lead_time, np.inf))[0]
+    )
+
+
+def _in_words(violation: Any) -> str:
+    return (
+        f"condition {violation.condition} fails: {violation.reason}"
+        if len(violation.condition) == 1
+        else violation.reason
+    )
+
+
+def _concave(instance: Any, tariff: PiecewiseCost, options: SolveOptions) -> Any:
+    from stochplan_solvers.two_stage_concave import concave, grid_size
+
+    size = grid_size(instance, len(tariff.slopes))
+    room = min(_MOST_BYTES, available_bytes() / 2) if options.method == "auto" else available_bytes()
+    seconds = options.time_limit or (_SECONDS if options.method == "auto" else math.inf)
+    if math.isinf(size.points):
+        raise NotExact("the capacities and demands lie on no grid that is small enough")
+    if size.bytes > room and options.method == "dp":
+        raise TooLargeError(
+            f"the grid needs about {size.bytes / 1e9:,.1f} GB of memory, and the limit is {room / 1e9:,.1f} GB"
+        )
+    if size.bytes > room or size.work > seconds * _WORK_PER_SECOND:
+        raise NotExact(f"the grid of {size.points:,.0f} cumulative quantities is too large")
+    return concave(instance, tariff.breakpoints, tariff.slopes, max_bytes=room)
+
+
+@run_kernel.register
+def _run(problem: TwoStageProblem, options: SolveOptions) -> Answer:
+    from stochplan_solvers.two_stage import fixed_linear, shortage, violated_condition
+    from stochplan_solvers.two_stage_model import TwoStageData
+
+    first, second = (stage._data for stage in problem._stages)
+    require_memory(3e3 * first.length, "the plan")
+    shipping, terms = problem.shipping, ShippingData(problem.shipping, first.length)
+    tariff = shipping.cost or PiecewiseCost((), (0,))
+    for present, what in (
+        (shipping.contracts, "the shipping has contracts"),
+        (
+            shipping.truck_size and terms.fixed_cost.any(),
+            f"trucks are paid for in period {period_of(terms.fixed_cost > 0)}",
+        ),
+        (not tariff.concave, "the shipping cost is not concave"),
+        (second.true_cost.any(), "the target is soft"),
+    ):
+        if present:
+            raise NotExact(what)
+    linear = len(set(tariff.slopes)) == 1
+    floor = supply_floor(second.required, second.free_supply, _early(problem)[1])
+    instance = TwoStageData(
+        net_requirements(floor, second.free_supply)[1],
+        *(first.capacity[0], second.capacity[0], first.unit_cost[0], second.unit_cost[0]),
+        *(first.holding_cost[0], *second.holding_cost),
+        *(terms.fixed_cost + tariff.fixed, terms.unit_cost + tariff.slopes[0] * linear, terms.capacity, terms.lead),
+        *(first.opening[0], second.opening[0]),
+    )
+    if shortage(instance) is not None:
+        raise Short
+    if violation := violated_condition(instance, concave=True):
+        raise NotExact(_in_words(violation))
+    if linear and not (violation := violated_condition(instance)):
+        plan: Any = fixed_linear(instance)
+        reason = "conditions A, B and C hold, so the labelling algorithm is exact"
+    else:
+        try:
+            plan = _concave(instance, PiecewiseCost((), (0,)) if linear else tariff, options)
+        except NotExact as obstacle:
+            raise NotExact(f"{_in_words(violation)}, and {obstacle}" if violation else str(obstacle)) from None
+        reason = "condition A holds and shipping is concave, so the recursion on cumulative quantities is exact"
+    return Answer(reason, [plan.first[None], plan.second[None]], [plan.shipment[None]])
+
+
+def _plan(problem: TwoStageProblem, answer: Answer) -> TwoStagePlan:
+    first, second = (stage._data for stage in problem._stages)
+    terms, flow, early = ShippingData(problem.shipping, first.length), tidy(answer.flows[0]), _early(problem)
+    arriving = np.zeros((2, first.length))
+    arriving[0, terms.lead :] = flow[0, : max(first.length - terms.lead, 0)]
+    made, first_cost, _ = priced(first, answer.production[0], -flow, early[0])
+    finished, second_cost, missed = priced(second, answer.production[1], arriving, early[1])
+    freight = float(terms.spot_cost(flow[0]).sum())
+    lane = lane_plan([PART], first.periods, terms.lead, flow, flow[0], terms.trucks(flow[0]), freight)
+    warn_of_early_misses(missed)
+    return TwoStagePlan(
+        **answer.header(first_cost + freight + second_cost),
+        **two_stage_fields(made, finished, lane),
+        problem=problem,
+        _prices=partial(milp_prices, problem),
+    )
+
+
+@solve_problem.register
+def _solve(problem: TwoStageProblem, options: SolveOptions) -> TwoStagePlan:
+    plan: TwoStagePlan = solve_either_way(problem, options, _plan)
+    return plan
