@@ -70,8 +70,9 @@ class Performance(Printable):
         by_item: One row for each item.
         by_source: One row for each source, with its `quantity` per period and its `share` of the total.
         by_period: One row for each period.
-        short_windows: The number of rolling-horizon windows that could not meet their targets, over all paths and
-            periods; from `evaluate`, the expected number on one path, or per period in the long run.
+        by_item_period: Service and stock for each item in each period, the warm-up included.
+        short_windows: The number of rolling-horizon windows that could not meet their targets, over all the
+            paths; from `evaluate`, the expected number on one path, or per period in the long run.
         paths: The number of paths that were simulated; 0 for an exact evaluation.
         path_costs: Each simulated path's cost per period.
         traces: With `traces=True`, tables of what happened on each path in each period, by name.
@@ -84,6 +85,7 @@ class Performance(Printable):
     by_item: pd.DataFrame = field(default_factory=pd.DataFrame)
     by_source: pd.DataFrame = field(default_factory=pd.DataFrame)
     by_period: pd.DataFrame = field(default_factory=pd.DataFrame)
+    by_item_period: pd.DataFrame = field(default_factory=pd.DataFrame)
     short_windows: float = 0
     paths: int = 0
     path_costs: Array | None = None

@@ -1,0 +1,208 @@
+"""Exact cost and service through the Markov chain of net stock and pipeline, for discrete demand.
+
+A state is a column: net stock by item, then the pipeline. States that are less likely than 1e-16 are dropped.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import spsolve
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan._progress import progress
+from pyomo_stochplan.control.deciders import Decider
+from pyomo_stochplan.control.system import System
+from pyomo_stochplan.control.totals import Totals, stock_figures
+from pyomo_stochplan.errors import TooLargeError, UnsupportedError
+
+_NEGLIGIBLE = 1e-16
+_MOST_NUMBERS = 3e7
+_EDGE = 1e-13
+"""In the long run, states are added until less than this probability lies on the edge of those found."""
+_SIMULATE = "Use simulate instead"
+
+
+class NoSteadyState(UnsupportedError):
+    """Stock or backlog drifts without limit."""
+
+
+def pmfs(system: System, period: int) -> list[tuple[Array, Array]]:
+    """Each stock's demand in a period, or an `UnsupportedError`."""
+    tables = []
+    for label, demand in zip(system.stock_labels, system.demands):
+        what = f"evaluate needs discrete demand that is independent between periods, but that of {label!r}"
+        if not demand.independent:
+            raise UnsupportedError(f"{what} depends on its past. {_SIMULATE}")
+        try:
+            tables.append(demand.pmf(period))
+        except UnsupportedError:
+            raise UnsupportedError(f"{what} is not discrete. {_SIMULATE}") from None
+    return tables
+
+
+def _keys(states: Array) -> Array:
+    """A 64-bit hash of each column, rounded to seven decimals."""
+    keys = np.zeros(states.shape[1], dtype=np.uint64)
+    for row in np.round(states, 7) + 0.0:
+        keys = (keys ^ row.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        keys ^= keys >> np.uint64(29)
+    return keys
+
+
+def _merge(states: Array, weights: Array) -> tuple[Array, Array]:
+    codes = pd.factorize(_keys(states))[0]
+    total = np.bincount(codes, weights)
+    first = np.empty(len(total), dtype=int)
+    first[codes] = np.arange(len(codes))
+    return states[:, first[total > _NEGLIGIBLE]], total[total > _NEGLIGIBLE]
+
+
+def _require_room(states: int, width: int) -> None:
+    if states * (width + 3) > _MOST_NUMBERS:
+        limit = _MOST_NUMBERS / (width + 3)
+        raise TooLargeError(
+            f"the Markov chain needs {states:,} transitions or more, and the limit is {limit:,.0f}. {_SIMULATE}"
+        )
+
+
+def _after_demand(states: Array, stock: int, values: Array) -> Array:
+    """Each state with each demand of one stock, state by state."""
+    _require_room(states.shape[1] * len(values), len(states))
+    following = np.repeat(states, len(values), axis=1)
+    following[stock] -= np.tile(values, states.shape[1])
+    return following
+
+
+class _Chain:
+    def __init__(self, system: System, decider: Decider, periods: int) -> None:
+        if decider.remembers:
+            raise UnsupportedError(f"with a step above 1, orders depend on more than today's state. {_SIMULATE}")
+        self.system, self.decider, self.totals = system, decider, Totals(system, periods)
+        self.start = np.append(system.opening, np.zeros(system.longest * len(system.stocks)))[:, None]
+
+    def decide(self, t: int, states: Array, weights: Array | None = None) -> Array:
+        """The states after ordering and before demand. With weights, the orders are added to the totals."""
+        system, count = self.system, len(self.system.stocks)
+        state = system.state(t, states[:count], states[count:].reshape(system.longest, count, states.shape[1]))
+        wanted = system.in_time(t, self.decider.orders(state))
+        orders = system.available(state, wanted)
+        if weights is not None:
+            self.totals.routes["quantity"][t], self.totals.routes["cut"][t] = (
+                orders @ weights,
+                (wanted - orders) @ weights,
+            )
+            for name, cost in system.order_costs(orders[None], slice(t, t + 1)).items():
+                self.totals.costs[name][t] = cost[0] @ weights
+            if self.decider.short is not None:
+                self.totals.short[t] = self.decider.short @ weights
+        net, ordered = system.advance(state, orders)
+        return np.vstack([net, ordered.reshape(-1, states.shape[1])])
+
+    def serve(self, t: int, states: Array, weights: Array, demands: list[tuple[Array, Array]]) -> None:
+        """Add to the totals what demand does to the states."""
+        for stock, (values, chances) in enumerate(demands):
+            net, share = _merge(states[[stock]], weights)
+            _require_room(len(share) * len(values), 4)
+            for name, table in stock_figures(net.T, np.tile(values, (len(share), 1))).items():
+                self.totals.stocks[name][t, stock] = share @ table @ chances
+
+
+def over_horizon(system: System, decider: Decider) -> Totals:
+    """Carry the distribution of the state through the periods."""
+    chain, demands = _Chain(system, decider, system.periods), pmfs(system, 1)
+    states, weights = chain.start, np.ones(1)
+    repeats = all(demand.stationary for demand in system.demands)
+    with progress("Evaluating", system.periods, "period") as done:
+        for t in range(system.periods):
+            demands = demands if repeats else pmfs(system, t + 1)
+            states, weights = _merge(chain.decide(t, states, weights), weights)
+            chain.serve(t, states, weights, demands)
+            for stock, (values, chances) in enumerate(demands if t + 1 < system.periods else ()):
+                states, weights = _merge(_after_demand(states, stock, values), np.outer(weights, chances).ravel())
+            done(1)
+    chain.totals.charge_stock(system)
+    return chain.totals
+
+
+class _Found:
+    """Distinct states, numbered in the order of their finding."""
+
+    def __init__(self, width: int) -> None:
+        self.states, self._keys = np.zeros((width, 0)), pd.Index([], dtype=np.uint64)
+
+    def number(self, states: Array) -> Array:
+        codes, keys = pd.factorize(_keys(states))
+        first = np.empty(len(keys), dtype=int)
+        first[codes] = np.arange(len(codes))
+        numbers = self._keys.get_indexer(keys)
+        new = numbers < 0
+        numbers[new] = len(self._keys) + np.arange(new.sum())
+        self.states, self._keys = (
+            np.hstack([self.states, states[:, first[new]]]),
+            self._keys.append(pd.Index(keys[new])),
+        )
+        return numbers[codes]
+
+
+def _stationary(moves: sparse.csr_array) -> Array:
+    """The long-run share of time in each state, from state 0. `moves[j, i]` is the chance of going from i to j."""
+    share = np.eye(1, moves.shape[0])[0]
+    for _ in range(400):
+        share, before = 0.9 * (moves @ share) + 0.1 * share, share  # resting a little settles a periodic chain too
+        if np.abs(share - before).sum() < 2e-15:
+            return share / share.sum()
+    _, group = csgraph.connected_components(moves, connection="strong")
+    to, source = moves.nonzero()
+    closed = np.setdiff1d(group, group[source[group[source] != group[to]]])
+    if len(closed) > 1:
+        raise UnsupportedError(f"the policy can settle in several different steady states. {_SIMULATE}")
+    members = np.flatnonzero(group == closed[0])
+    anchor = members[np.argmax(share[members])]
+    others, share = members[members != anchor], np.eye(1, len(share), anchor)[0]
+    if len(others):
+        within = sparse.eye_array(len(others)) - moves[others][:, others]
+        share[others] = spsolve(within.tocsc(), moves[others][:, [anchor]].toarray()[:, 0])
+    return share / share.sum()
+
+
+def long_run(system: System, decider: Decider) -> Totals:
+    """Find the states that can be reached, layer by layer, and their stationary distribution."""
+    chain, demands = _Chain(system, decider, 1), pmfs(system, 1)
+    width = len(chain.start)
+    _require_room(int(np.prod([float(len(values)) for values, _ in demands])), width)
+    chances = np.ones(1)
+    for _, own in demands:
+        chances = np.outer(chances, own).ravel()
+    seen, ordered = _Found(width), _Found(width)
+    seen.number(chain.start)
+    decisions, outcomes, expanded, edge = np.zeros(0, dtype=int), np.zeros(0, dtype=int), 0, 1.0
+    for layer in range(1, 2**14 + 1):
+        if seen.states.shape[1] > len(decisions):
+            decisions = np.append(decisions, ordered.number(chain.decide(0, seen.states[:, len(decisions) :])))
+        count = ordered.states.shape[1]
+        if count == expanded or (layer >= 8 and layer & (layer - 1) == 0):
+            # The states on the edge, whose successors are not known yet, lead back to the start.
+            sources = np.append(np.repeat(np.arange(expanded), len(chances)), np.arange(expanded, count))
+            targets = np.append(decisions[outcomes], np.zeros(count - expanded, dtype=int))
+            entries = np.append(np.tile(chances, expanded), np.ones(count - expanded))
+            share = _stationary(sparse.csr_array((entries, (targets, sources)), shape=(count, count)))
+            edge, last_edge = share[expanded:].sum(), edge
+            if edge < _EDGE:
+                weights = np.bincount(outcomes, np.outer(share[:expanded], chances).ravel(), seen.states.shape[1])
+                chain.decide(0, seen.states, weights)
+                chain.serve(0, ordered.states, share, demands)
+                chain.totals.charge_stock(system)
+                return chain.totals
+            if layer >= 256 and edge > last_edge / 5:
+                break
+        _require_room(count * len(chances), width)
+        following = ordered.states[:, expanded:]
+        for stock, (values, _) in enumerate(demands):
+            following = _after_demand(following, stock, values)
+        outcomes, expanded = np.append(outcomes, seen.number(following)), count
+    raise NoSteadyState(
+        f"stock or backlog drifts without limit, so there is no steady state. {_SIMULATE}, over a horizon"
+    )

@@ -1,0 +1,37 @@
+"""`simulate`, `evaluate` and `tune` for planning problems, two-stage problems and supply chains."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo_stochplan.control.api import RunOptions, evaluate_problem, simulate_problem, tune_problem
+from pyomo_stochplan.control.evaluation import exact_totals
+from pyomo_stochplan.control.rolling import RollingHorizon
+from pyomo_stochplan.control.simulation import Simulation
+from pyomo_stochplan.control.system import System
+from pyomo_stochplan.control.totals import performance, served_stocks
+from pyomo_stochplan.control.tuning import tune_rule
+from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.problems.planning import PlanningProblem
+from pyomo_stochplan.results.performance import Performance
+
+tune_problem.register(PlanningProblem, tune_rule)
+
+
+@simulate_problem.register(PlanningProblem)
+def simulate_network(problem: Any, policy: Any, options: RunOptions) -> Performance:
+    if options.periods not in (None, problem.periods):
+        raise InputError(
+            f"the problem has a horizon of its own, {problem.periods} periods: change that, and not `periods`"
+        )
+    system = System(problem)
+    simulation = Simulation(system, policy, options)
+    if isinstance(policy, RollingHorizon):
+        policy._warn_of_unconditioned(system, policy.step)
+    return simulation.performance()
+
+
+@evaluate_problem.register(PlanningProblem)
+def evaluate_network(problem: Any, policy: Any, options: RunOptions) -> Performance:
+    system, totals = exact_totals(problem, policy, options)
+    return performance(system, totals, served_stocks(system, {}), 0 if options.long_run else options.warmup)

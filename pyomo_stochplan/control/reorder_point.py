@@ -1,0 +1,74 @@
+"""The optimal (s, S) rule, by the stochastic lot-sizing DP."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan.control.api import RunOptions
+from pyomo_stochplan.control.evaluation import endless
+from pyomo_stochplan.demand.base import Demand
+from pyomo_stochplan.errors import TooLargeError, UnsupportedError
+from pyomo_stochplan.problems.planning import PlanningProblem
+from pyomo_stochplan.results.plan import warn_user
+from pyomo_stochplan.results.policies import ReorderPoint
+
+
+def _counts(demand: Demand, period: int) -> Array | None:
+    """The probability of 0, 1, 2, ... units, if demand is in whole units."""
+    try:
+        values, chances = demand.pmf(period)
+    except UnsupportedError:
+        return None
+    if values[0] < 0 or (values % 1).any():
+        return None
+    require_memory(200.0 * values[-1], "the stock positions of the dynamic program")
+    return np.bincount(values.astype(int), chances)
+
+
+def optimal_reorder_point(problem: PlanningProblem, options: RunOptions) -> ReorderPoint | None:
+    """The DP's rule for one item, or `None` outside its conditions.
+
+    It needs independent demand in whole units, a backorder cost and no hard target, and one source without limits.
+    """
+    from stochplan_solvers import reorder_point as kernel
+
+    data, item = problem._data, problem.items[0]
+    limited = np.isfinite(data.capacity).any() or data.resources or data.min_lot.any() or data.multiple.any()
+    if len(data.routes) != 1 or limited or any(data.capacity_cost) or not item.demand.independent:
+        return None
+    if not data.shortage_cost.any() or not (item.service is None or data.soft[0]):
+        return None
+    pmfs = [_counts(item.demand, t) for t in range(1, 2 if item.demand.stationary else data.length + 1)]
+    known = [pmf for pmf in pmfs if pmf is not None]
+    if len(known) < len(pmfs):
+        return None
+    lead, costs = (
+        int(data.lead[0]),
+        [t[0] for t in (data.setup_cost, data.unit_cost, data.holding_cost, data.shortage_cost)],
+    )
+    try:
+        if options.long_run:
+            endless(problem)
+            if not costs[2][0] or len(known[0]) == 1:
+                raise UnsupportedError(
+                    "without a holding cost or without demand, no (s, S) rule is best in the long run"
+                )
+            steady = kernel.long_run(known[0], costs[0][0], costs[1][0], costs[2][0], costs[3][0], lead)
+            return ReorderPoint(steady.reorder_point, steady.order_up_to)
+        state = np.append(data.opening, data.receipts[0])
+        if (state % 1).any() or data.receipts[0, lead + 1 :].any():
+            return None
+        receipts = state[1 : lead + 2].astype(int).tolist()
+        rule = kernel.finite_horizon(
+            known * (data.length // len(known)), costs[0], costs[1], costs[2], costs[3], lead, int(state[0]), receipts
+        )
+    except kernel.StateLimitError as error:
+        raise TooLargeError(f"the dynamic program is too large: {error}") from None
+    if rule.violation and rule.cost > rule.bound * (1 + 1e-9):
+        warn_user(
+            f"no (s, S) rule is optimal in period {rule.violation.period}: this one costs {rule.cost:.6g} in all, "
+            f"and the best policy of any form {rule.bound:.6g}"
+        )
+    return ReorderPoint(rule.reorder_point, rule.order_up_to)

@@ -1,0 +1,247 @@
+"""The rolling horizon: plan a window, carry out its first periods, and plan again."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_stochplan._checks import Array, assign, number, whole
+from pyomo_stochplan.control.deciders import Decider, bind
+from pyomo_stochplan.control.order_limits import OrderLimits
+from pyomo_stochplan.control.system import State, System
+from pyomo_stochplan.control.totals import labelled
+from pyomo_stochplan.control.windows import Window
+from pyomo_stochplan.demand.base import Demand
+from pyomo_stochplan.errors import InputError, SolveError
+from pyomo_stochplan.problems.chain import SupplyChain
+from pyomo_stochplan.problems.items import by_period
+from pyomo_stochplan.problems.network import Site
+from pyomo_stochplan.results.plan import tidy, warn_user
+from pyomo_stochplan.solving.diagnosis import SHORT
+from pyomo_stochplan.solving.parametric import NoSolution, Parametric
+
+_KEPT_SOLVERS = 64
+_MOST_HEADROOM = 1e9
+_PATHS_WORTH_SPLITTING = 16
+
+
+@dataclass(frozen=True)
+class RollingHorizon:
+    """Solve the problem's own model over a window from today's state, carry out its first periods, and solve again.
+
+    Windows are cut at the horizon's end, and only one that reaches the end carries `final_inventory`. A window that
+    cannot meet its targets minimises its shortfall, and is counted.
+
+    Args:
+        window: The number of periods in a window; more than the longest lead time.
+        step: The number of periods that are carried out before the next window.
+        customize: A function that adds your components to a window's block, whose `periods` are absolute period
+            numbers. It is called for each window and not for each path, so it must reach the state through the block's
+            variables, such as `inventory` and `initial_inventory`.
+    """
+
+    window: int
+    step: int = 1
+    customize: Callable[[Any], object] | None = None
+
+    def __post_init__(self) -> None:
+        assign(self, window=whole(self.window, "window", minimum=1), step=whole(self.step, "step", minimum=1))
+        if self.step > self.window:
+            raise InputError(f"step ({self.step}) must not exceed window ({self.window})")
+        if self.customize is not None and not callable(self.customize):
+            raise InputError(f"customize must be a function of a block, not {self.customize!r:.60}")
+
+    def orders(
+        self,
+        problem: Any,
+        period: int,
+        inventory: Mapping[Any, float],
+        open_orders: Mapping[Any, Mapping[int, float]] | None = None,
+        history: Mapping[Any, Any] | None = None,
+    ) -> pd.DataFrame:
+        """Today's orders, for day-to-day use. In a network the keys are pairs of site and item.
+
+        Args:
+            problem: A planning problem, two-stage problem or supply chain.
+            period: Today's period, counted from 1.
+            inventory: Every item's net stock now.
+            open_orders: Everything on order or on the way, as `{item: {period of arrival: quantity}}`; by default, the
+                problem's own receipts and goods in transit from today on.
+            history: `{item: demands of the earlier periods}`, on which to condition correlated demand.
+
+        Returns:
+            `item, source, period, arrival, quantity` (and `site`), for the `step` periods from today.
+        """
+        if not isinstance(problem, Site | SupplyChain):
+            raise InputError(
+                f"orders needs a planning problem, a two-stage problem or a chain, not {type(problem).__name__}"
+            )
+        system = System(problem)
+        state = _todays_state(system, whole(period, "period", minimum=1), inventory, open_orders, history)
+        self._warn_of_unconditioned(system, state.period - 1, state._seen)
+        orders, short = _Roller(self, system).plan(state)
+        if short[0]:
+            warn_user(f"the window from period {period} cannot meet its targets: these orders come closest")
+        tables = []
+        for k, quantity in enumerate(orders[:, :, 0]):
+            table = labelled(system.routes, ["site", "item", "source"]).to_frame(index=False)
+            tables.append(
+                table.assign(period=state.period + k, arrival=state.period + k + system.lead, quantity=quantity)
+            )
+        return pd.concat(tables).query(f"arrival <= {system.periods}").reset_index(drop=True)
+
+    def _warn_of_unconditioned(self, system: System, elapsed: int, seen: Mapping[int, Array] | None = None) -> None:
+        """Say which demands depend on their past, and are planned for as if nothing had been seen."""
+        blind = [
+            system.stock_labels[k]
+            for k, demand in enumerate(system.demands)
+            if 0 < elapsed < system.periods
+            and not demand.independent
+            and ((seen is not None and k not in seen) or demand.given(demand.expected(elapsed)[None], 1) is None)
+        ]
+        if blind:
+            more = f" and {len(blind) - 1:,} more" if len(blind) > 1 else ""
+            warn_user(
+                f"the demand of {blind[0]!r}{more} depends on its past, and is not conditioned on it here: each window "
+                "plans for the later periods as they looked at the start. Only Normal(mean, cov=...) with its history, "
+                "or a Demand that defines `given`, can be conditioned"
+            )
+
+
+def _todays_state(system: System, period: int, inventory: Any, open_orders: Any, history: Any) -> State:
+    if period > system.periods:
+        raise InputError(f"period {period} is after the problem's last, {system.periods}")
+    stock, labels = system.by_stock(inventory, "inventory"), system.stock_labels
+    for k in set(range(len(labels))) - set(stock):
+        raise InputError(f"inventory has no value for {labels[k]!r}")
+    net = np.array([[number(stock[k], f"inventory of {label!r}", signed=True)] for k, label in enumerate(labels)])
+    seen = {}
+    for k, values in system.by_stock({} if history is None else history, "history").items():
+        seen[k] = np.array([[number(value, f"history of {labels[k]!r}", signed=True) for value in values]])
+        if seen[k].shape[1] != period - 1:
+            raise InputError(
+                f"history of {labels[k]!r} has {seen[k].shape[1]} values, but {period - 1} periods have passed"
+            )
+    state = system.state(period - 1, net, seen=seen)
+    if open_orders is None:
+        return state
+    scheduled = np.zeros((len(labels), system.periods - period + 1))
+    for k, arrivals in system.by_stock(open_orders, "open_orders").items():
+        for arrival, quantity in by_period(arrivals, f"open_orders of {labels[k]!r}").items():
+            if not period <= arrival <= system.periods:
+                raise InputError(
+                    f"open_orders of {labels[k]!r} arrive in period {arrival}, outside {period} to {system.periods}"
+                )
+            scheduled[k, arrival - period] = quantity
+    return dataclasses.replace(state, _scheduled=scheduled)
+
+
+def _replenishment_time(system: System) -> int:
+    """The longest lead time, counting along lanes and bills of materials the quickest way from a source."""
+    parts: dict[int, list[int]] = {}
+    for stock, route in system.draws:
+        parts.setdefault(route, []).append(stock)
+    time = np.where(np.isin(np.arange(len(system.stocks)), system.target), np.inf, 0.0)
+    while True:
+        later = time.copy()
+        ready = [time[parts[route]].max() if route in parts else 0.0 for route in range(len(system.routes))]
+        np.minimum.at(later, system.target, ready + system.lead)
+        if (later == time).all():
+            return int(max(system.longest, time[np.isfinite(time)].max(initial=0)))
+        time = later
+
+
+class _Roller(Decider):
+    def __init__(self, policy: RollingHorizon, system: System) -> None:
+        super().__init__(self._orders)
+        self._policy, self._system, self.remembers = policy, system, policy.step > 1
+        longest = _replenishment_time(system)
+        if policy.window < min(longest + policy.step, system.periods + system.endless * longest):
+            raise InputError(
+                f"window ({policy.window}) must be longer than the longest lead time ({longest}"
+                + (", summed along the chain)" if longest > system.longest else ")")
+                + (f" by at least the step ({policy.step})" if policy.step > 1 else "")
+                + ", or orders could not arrive within it"
+            )
+        if policy.step > 1 and any(data.static_dynamic for data in system.data):
+            raise InputError("strategy='static_dynamic' rolls only with step=1, since its later quantities are random")
+        self._repeats = policy.customize is None and system.stationary and all(d.independent for d in system.demands)
+        self._limits = None if policy.customize is None else OrderLimits(system)
+        self._headroom = 4.0 if policy.customize is None else 100.0
+        self._last: tuple[Any, Window] | None = None
+        self._solvers: OrderedDict[Any, Parametric] = OrderedDict()
+
+    def _outlook(self, state: State, length: int) -> tuple[list[Demand], dict[int, Array]]:
+        elapsed, demands, shifts = state.period - 1, [], {}
+        for k, demand in enumerate(self._system.demands):
+            known = demand.given(state._seen[k], length) if k in state._seen else None
+            demands.append(demand.after(elapsed) if known is None else known[0])
+            if known is not None and known[1] is not None:
+                shifts[k] = known[1]
+        return demands, shifts
+
+    def window(self, state: State) -> tuple[Window, dict[int, Array]]:
+        """The window that starts today, and what the past adds to each path's demand in it."""
+        system, policy = self._system, self._policy
+        start = state.period - 1
+        stop = min(start + policy.window, system.periods)
+        key = (stop - start, stop == system.periods, self._headroom) if self._repeats else (start, self._headroom)
+        if self._repeats and self._last is not None and self._last[0] == key:
+            return self._last[1], {}
+        demands, shifts = self._outlook(state, stop - start)
+        if self._last is None or self._last[0] != key:
+            self._last = key, Window(system, start, stop, policy.step, demands, policy.customize, self._headroom)
+        return self._last[1], shifts
+
+    def plan(self, state: State) -> tuple[Array, Array]:
+        """Orders by period ahead, route and path; and by path, whether the window fell short."""
+        paths, tried_wider = state._net.shape[1], False
+        while self._headroom < _MOST_HEADROOM:
+            window, shifts = self.window(state)
+            moving, values = window.bounds(state, shifts)
+            key = window.digest, moving.where.tobytes()
+            if key not in self._solvers:
+                split = len(self._system.stocks) > 1 and (paths >= _PATHS_WORTH_SPLITTING or self._repeats)
+                self._solvers[key] = Parametric(window.program, moving, window.outputs, split)
+            self._solvers.move_to_end(key)
+            if len(self._solvers) > max(_KEPT_SOLVERS // len(self._system.stocks), 2):
+                self._solvers.popitem(last=False)
+            try:
+                answers = self._solvers[key].solve(values)
+            except NoSolution as failure:
+                if tried_wider or not len(window.near):
+                    raise window.infeasible(moving, values[:, failure.case], state.period) from None
+                tried_wider, self._headroom = True, self._headroom * 100
+                continue
+            count = len(window.constants)
+            if not (answers[count + 1 :] > window.near[:, None]).any():
+                orders = tidy(np.maximum(answers[:count] + window.constants[:, None], 0))
+                return orders.reshape(window.step, len(self._system.routes), paths), answers[count] > SHORT
+            self._headroom *= 10
+        raise SolveError(f"the window from period {state.period} is unbounded")
+
+    def _orders(self, state: State) -> Array:
+        ahead, self.short = (state.period - 1) % self._policy.step, None
+        if ahead == 0:
+            self._planned, self.short = self.plan(state)
+        orders = self._planned[ahead]
+        return orders if self._limits is None else self._limits.check(state.period - 1, orders)
+
+    def varies(self) -> bool:
+        """Whether `customize` makes the windows within the horizon differ from each other."""
+        system = self._system
+        if self._policy.customize is None:
+            return False
+        starts = range(system.periods - self._policy.window + 1)
+        return len({self.window(system.state(t, system.opening[:, None]))[0].digest for t in starts}) > 1
+
+
+@bind.register
+def _bind(policy: RollingHorizon, system: System) -> Decider:
+    return _Roller(policy, system)

@@ -1,0 +1,120 @@
+"""What a run adds up, period by period, and the `Performance` that follows from it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.control.system import SLACK, System
+from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.results.performance import Performance, exact
+from pyomo_stochplan.results.plan import COST_NAMES
+
+STOCK_FIGURES = ("demand", "on_hand", "backlog", "no_stockout", "unfilled")
+
+
+def check_warmup(warmup: int, system: System) -> None:
+    if warmup >= system.periods:
+        raise InputError(f"a warmup of {warmup} leaves none of the {system.periods} periods to measure")
+
+
+def stock_figures(before: Array, demand: Array) -> dict[str, Array]:
+    """What becomes of net stock when demand meets it."""
+    end = before - demand
+    on_hand = np.maximum(end, 0)
+    backlog = on_hand - end
+    unfilled = backlog + np.minimum(before, 0)
+    return dict(zip(STOCK_FIGURES, (demand, on_hand, backlog, end >= -SLACK, unfilled)))
+
+
+class Totals:
+    """Sums over paths (or expectations), by period and then by stock or route."""
+
+    def __init__(self, system: System, periods: int) -> None:
+        self.stocks = {name: np.zeros((periods, len(system.stocks))) for name in STOCK_FIGURES}
+        self.routes = {name: np.zeros((periods, len(system.routes))) for name in ("quantity", "cut")}
+        self.costs = {name: np.zeros(periods) for name in (*COST_NAMES, *["shipping"] * bool(system.lanes))}
+        self.short = np.zeros(periods)
+
+    def add(self, other: Totals, stocks: Any = slice(None), routes: Any = slice(None)) -> None:
+        for name, table in other.stocks.items():
+            self.stocks[name][:, stocks] += table
+        for name, table in other.routes.items():
+            self.routes[name][:, routes] += table
+        for name, row in other.costs.items():
+            self.costs[name] += row
+        self.short += other.short
+
+    def charge_stock(self, system: System) -> None:
+        """Set the costs of holding and backlog from the stock figures."""
+        holding, shortage = system.stock_rates(slice(0, len(self.costs["holding"])))
+        self.costs["holding"] = (holding.T * self.stocks["on_hand"]).sum(axis=1)
+        self.costs["backorder"] = (shortage.T * self.stocks["backlog"]).sum(axis=1)
+
+
+def served_stocks(system: System, replay: Mapping[int, Array]) -> Array:
+    """Whether each stock faces demand, and so counts in the overall service."""
+    facing = [
+        (replay[k] if k in replay else own.expected(system.periods)).any() for k, own in enumerate(system.demands)
+    ]
+    return np.array(facing) if any(facing) else np.ones(len(facing), dtype=bool)
+
+
+def _fill_rate(unfilled: Any, demand: Any) -> Any:
+    return 1 - unfilled / np.where(demand > 0, demand, np.inf)
+
+
+def _service(figures: Mapping[str, Array]) -> dict[str, Array]:
+    shown = {name: figures[name] for name in ("demand", "on_hand", "backlog", "no_stockout")}
+    return shown | {"fill_rate": _fill_rate(figures["unfilled"], figures["demand"])}
+
+
+def labelled(rows: list[Any], names: list[str]) -> pd.Index:
+    """An index of network rows, without the site where there is only one."""
+    index = pd.MultiIndex.from_tuples(rows, names=names)
+    return index if any(row[0] for row in rows) else index.droplevel(0)
+
+
+def performance(
+    system: System, totals: Totals, served: Array, warmup: int, count: int = 1, **given: Any
+) -> Performance:
+    """The figures of totals over `count` paths. Any field that is `given` replaces the exact one."""
+    stocks = {name: table / count for name, table in totals.stocks.items()}
+    costs = pd.DataFrame(totals.costs) / count
+    periods = pd.RangeIndex(1, len(costs) + 1, name="period")
+    overall = {name: table[:, served].sum(axis=1) for name, table in stocks.items()}
+    overall |= {name: stocks[name].sum(axis=1) for name in ("on_hand", "backlog")}
+    overall["no_stockout"] /= served.sum()
+    mean = _service({name: row[warmup:].mean() for name, row in overall.items()})
+    items = labelled(system.stocks, ["site", "item"])
+    flows = {name: table[warmup:].mean(axis=0) / count for name, table in totals.routes.items()}
+    by_source = pd.DataFrame(
+        flows, index=labelled([(site, source) for site, _, source in system.routes], ["site", "source"])
+    )
+    by_source = by_source.groupby(level=list(by_source.index.names), sort=False).sum()
+    within = (
+        by_source.quantity.groupby(level=0).transform("sum")
+        if by_source.index.nlevels > 1
+        else by_source.quantity.sum()
+    )
+    by_source.insert(1, "share", by_source.quantity / np.where(within > 0, within, np.inf))
+    cells = pd.DataFrame({name: table.T.ravel() for name, table in _service(stocks).items()})
+    cells.index = pd.MultiIndex.from_frame(
+        items.repeat(len(periods)).to_frame().assign(period=np.tile(periods, len(items)))
+    )
+    fields = {
+        "cost": exact(costs[warmup:].mean().sum()),
+        "no_stockout": exact(mean["no_stockout"]),
+        "fill_rate": exact(mean["fill_rate"]),
+        "costs": costs[warmup:].mean().rename("cost"),
+        "by_item": pd.DataFrame(_service({name: table[warmup:].mean(axis=0) for name, table in stocks.items()}), items),
+        "by_source": by_source,
+        "by_period": pd.DataFrame({"cost": costs.sum(axis=1).to_numpy()} | _service(overall), periods),
+        "by_item_period": cells,
+        "short_windows": float(totals.short[warmup:].sum()),
+    }
+    return Performance(**fields | given)

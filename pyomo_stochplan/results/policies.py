@@ -1,0 +1,105 @@
+"""Ordering rules, as data.
+
+Each parameter is one number, one for each period, or a dict of those by item name (in a supply chain, by site and
+item). Rules act on the inventory position: net stock plus everything on order.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_stochplan._checks import FrozenDict, assign, is_sequence, profile
+from pyomo_stochplan.errors import InputError
+
+
+def _level(value: Any, field: str) -> Any:
+    """A checked level, where minus infinity means never."""
+    if isinstance(value, Mapping):
+        return FrozenDict({key: _level(own, f"{field} for {key!r}") for key, own in value.items()})
+    entries = list(value) if is_sequence(value) else [value]
+    never = [isinstance(entry, float) and entry == -math.inf for entry in entries]
+    finite = [0 if skip else entry for skip, entry in zip(never, entries)]
+    checked = profile(finite if is_sequence(value) else finite[0], field, signed=True)
+    if isinstance(checked, tuple):
+        return tuple(-math.inf if skip else entry for skip, entry in zip(never, checked))
+    return -math.inf if never[0] else checked
+
+
+@dataclass(frozen=True)
+class OrderingRule:
+    """What the four rules share."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            assign(self, **{field.name: _level(getattr(self, field.name), f"{type(self).__name__} {field.name}")})
+
+    def _check_order(self, lower: str, upper: str) -> None:
+        low, high = getattr(self, lower), getattr(self, upper)
+        for key in {key for value in (low, high) if isinstance(value, dict) for key in value} or {None}:
+            a, b = (np.atleast_1d(v.get(key, np.nan) if isinstance(v, dict) else v) for v in (low, high))
+            if (len(a) == len(b) or 1 in (len(a), len(b))) and (a > b).any():
+                raise InputError(f"{type(self).__name__} {lower} must not exceed {upper}")
+
+
+@dataclass(frozen=True)
+class BaseStock(OrderingRule):
+    """Order up to a level, from the item's sources in the order of their listing, as far as their capacities go.
+
+    Args:
+        level: The inventory position after ordering.
+    """
+
+    level: Any
+
+
+@dataclass(frozen=True)
+class Threshold(OrderingRule):
+    """For two sources: the first makes min(S - Z, S - position, capacity), and the second makes Z - position.
+
+    Args:
+        base_stock: S, the position that the first source works towards.
+        threshold: Z, the position that the second source restores; minus infinity for never.
+    """
+
+    base_stock: Any
+    threshold: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_order("threshold", "base_stock")
+
+
+@dataclass(frozen=True)
+class DualIndex(OrderingRule):
+    """For two sources with different lead times: a base stock for each.
+
+    Args:
+        fast: The level for the fast source, on net stock plus what arrives within its lead time.
+        slow: The level for the slow source, on the whole position after the fast order.
+    """
+
+    fast: Any
+    slow: Any
+
+
+@dataclass(frozen=True)
+class ReorderPoint(OrderingRule):
+    """The (s, S) rule: when the position is at or below s, order up to S.
+
+    Args:
+        reorder_point: s; minus infinity for never.
+        order_up_to: S.
+    """
+
+    reorder_point: Any
+    order_up_to: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_order("reorder_point", "order_up_to")

@@ -1,0 +1,149 @@
+"""The rolling horizon's decisions against a fresh `solve` of each window, built as a problem of its own."""
+
+import dataclasses
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from hypothesis import given, settings
+from pytest import approx
+
+import instances
+import pyomo_stochplan as sp
+from instances import generators, maybe, pick
+from pyomo_stochplan.solving import parametric
+from support import model_for, single
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stochplan.ServiceWarning")
+PERIODS = 6
+
+
+def cut(value, start, stop):
+    """The same data over some of the periods."""
+    if isinstance(value, dict):
+        return {key: cut(own, start, stop) for key, own in value.items()}
+    if isinstance(value, sp.Demand):
+        later = value.after(start)
+        return (
+            sp.Scenarios(later.paths[:, : stop - start])
+            if isinstance(later, sp.Scenarios)
+            else cut_fields(later, 0, stop - start, all_tuples=True)
+        )
+    return value[start:stop] if isinstance(value, tuple) and len(value) == PERIODS else value
+
+
+def cut_fields(part, start, stop, all_tuples=False, **changes):
+    fields = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
+    sliced = {
+        k: v[start:stop] if all_tuples and isinstance(v, tuple) else cut(v, start, stop) for k, v in fields.items()
+    }
+    return type(part)(**sliced | changes)
+
+
+def fresh_orders(problem, policy, start, stock, arrivals):
+    """Production by item, source and absolute period, from a model that is built and solved for one state."""
+    stop = min(start + policy.window, PERIODS)
+    items = [
+        cut_fields(
+            item,
+            start,
+            stop,
+            initial_inventory=stock[item.name],
+            receipts={t - start: q for t, q in arrivals[item.name].items() if start < t <= stop},
+            final_inventory=item.final_inventory if stop == PERIODS else None,
+        )
+        for item in problem.items
+    ]
+    sources = [cut_fields(source, start, stop) for source in problem.sources]
+    m = model_for(sp.PlanningProblem(stop - start, items, sources, problem.resources))
+    if policy.customize:
+        policy.customize(m.plan, start)
+    sp.solve(m, method="milp", on_shortfall="minimize")
+    return {(item, source, t + start): variable.value or 0 for (item, source, t), variable in m.plan.production.items()}
+
+
+def own_rules(block, offset=0):
+    """A ramp limit, and a cap that tightens in even periods."""
+    made = {t: block.production["a", "plant", t] for t in block.periods}
+    block.ramp = pyo.Constraint(list(block.periods)[1:], rule=lambda b, t: made[t] - made[t - 1] <= 6)
+    block.cap = pyo.Constraint(block.periods, rule=lambda b, t: made[t] <= (16 if (t + offset) % 2 else 12))
+
+
+def check(rng, integers, paths):
+    problem = instances.planning(rng, integers, chance=0.9, periods=PERIODS)
+    problem = dataclasses.replace(
+        problem, items=[dataclasses.replace(item, max_inventory=None) for item in problem.items]
+    )
+    policy = sp.RollingHorizon(pick(rng, 5, 6), pick(rng, 1, 1, 2), maybe(rng, own_rules, chance=0.5))
+    if problem.items[0].components:
+        policy = dataclasses.replace(policy, window=6, step=1)
+    traces = sp.simulate(problem, policy, paths, seed=0, traces=True).traces
+    leads = {
+        (i.name, s.name): s.lead_time.get(i.name, 0) if isinstance(s.lead_time, dict) else s.lead_time
+        for i in problem.items
+        for s in problem.sources
+    }
+    path = paths - 1  # the last path is the likeliest to be answered from a stored basis
+    orders, stocks = (traces[name].query(f"path == {path}") for name in ("orders", "inventory"))
+    stock, arrivals = (
+        {i.name: i.initial_inventory for i in problem.items},
+        {i.name: dict(i.receipts) for i in problem.items},
+    )
+    for start in range(PERIODS):
+        if start % policy.step == 0:
+            expected = fresh_orders(problem, policy, start, stock, arrivals)
+        for row in orders.query(f"period == {start + 1}").itertuples():
+            assert row.quantity == approx(expected[row.item, row.source, row.period], abs=2e-5)
+            due = row.period + leads[row.item, row.source]
+            arrivals[row.item][due] = arrivals[row.item].get(due, 0) + row.quantity
+        stock = stocks.query(f"period == {start + 1}").set_index("item").inventory.to_dict()
+
+
+@settings(max_examples=50)
+@given(generators)
+def test_linear_windows(rng):
+    check(rng, integers=False, paths=40)
+
+
+@settings(max_examples=10)
+@given(generators)
+def test_windows_with_integers(rng):
+    check(rng, integers=True, paths=2)
+
+
+@settings(max_examples=10)
+@given(generators)
+def test_a_basis_that_is_not_optimal_for_each_objective_in_turn_is_caught(rng):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(parametric, "_WEIGHTS", np.array([1.0, 1.0, 1.0, 1.0, 1.0]))
+        check(rng, integers=False, paths=20)
+
+
+def test_most_decisions_need_no_solver(monkeypatch):
+    solves, solve = [], parametric._Linear._solve
+    monkeypatch.setattr(parametric._Linear, "_solve", lambda *arguments: solves.append(1) or solve(*arguments))
+    problem = single(sp.Normal(10, 3), 30, service=sp.NoStockout(0.95), capacity=11, overtime_cost=2)
+    sp.simulate(problem, sp.RollingHorizon(8), 1000, seed=0)
+    assert 0 < len(solves) < 300
+
+
+@pytest.mark.parametrize("service", [sp.NoStockout(0.9), sp.FillRate(0.97)])
+def test_correlated_demand_is_conditioned_on_the_past(service):
+    cov = 9 * 0.8 ** np.abs(np.subtract.outer(range(PERIODS), range(PERIODS)))
+    problem = single(sp.Normal(20, cov=cov), PERIODS, service=service, lead_time=1, initial_inventory=30)
+    traces = sp.simulate(problem, sp.RollingHorizon(3), 20, seed=0, traces=True).traces
+    stock, orders = traces["inventory"].query("path == 19"), traces["orders"].query("path == 19").quantity.to_numpy()
+    for t in range(1, PERIODS - 1):
+        gain = cov[t : t + 2, :t] @ np.linalg.inv(cov[:t, :t])
+        ahead = sp.Normal(
+            20 + gain @ (stock.demand.to_numpy()[:t] - 20), cov=cov[t : t + 2, t : t + 2] - gain @ cov[:t, t : t + 2]
+        )
+        window = single(
+            ahead,
+            2,
+            service=service,
+            lead_time=1,
+            initial_inventory=stock.inventory.iloc[t - 1],
+            receipts={1: orders[t - 1]},
+        )
+        assert orders[t] == approx(sp.solve(window).production.quantity[0], abs=1e-6)
