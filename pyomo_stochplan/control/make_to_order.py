@@ -70,7 +70,8 @@ class _Function(BookRule):
 
 def _rule(problem: MakeToOrderProblem, policy: Any) -> BookRule:
     policy = policy_of(policy, (BookRule,), "a make-to-order rule, or a function of the order book")
-    rule = policy if isinstance(policy, BookRule) else _Function(policy)
+    # A subclass that answers calls in its own way is a function like any other.
+    rule: BookRule = policy if type(policy).__call__ is BookRule.__call__ else _Function(policy)
     rule._reach(len(problem.orders))
     return rule
 

@@ -76,7 +76,7 @@ def _steady_state(problem: PushPullProblem, policy: Any) -> tuple[Array, float]:
 @evaluate_problem.register
 def _evaluate(problem: PushPullProblem, policy: Any, options: RunOptions) -> Performance:
     probability, shipments = _steady_state(problem, _resolved(problem, policy))
-    stock_1, stock_2, orders = np.indices(probability.shape, sparse=True)
+    stock_1, stock_2, orders = list(np.indices(probability.shape, sparse=True))
     holding = problem.holding_costs[0] * stock_1 + problem.holding_costs[1] * stock_2
     costs = (
         problem.shipment_cost * shipments + problem.unit_shipping_cost * problem.arrival_rate,
@@ -104,7 +104,7 @@ def _run(
     now, changed, tally = np.zeros(count), np.arange(count), Tally.empty(len(_COSTS), count)
     while now.min() < horizon:
         if len(changed):
-            working[changed], ship = _checked(problem, policy, seen := state[:, changed])
+            working[changed], ship = _checked(problem, policy, seen := list(state[:, changed]))
             if options.traces:
                 row = {"path": paths.start + changed + 1, "time": now[changed]} | dict(zip(STATE, seen))
                 tally.trace.append(row | {"produce": working[changed].astype(np.int64), "ship": ship})
@@ -153,7 +153,8 @@ def _tune(problem: PushPullProblem, policy_class: type, options: RunOptions) -> 
     ample = free.policy.ship[limits[0] * 3 // 4, 0]
     usual = int(ample[np.argmax(ample > 0)])
     quantities = sorted(range(1, min(limits[0], problem.max_shipment or limits[0]) + 1), key=lambda q: abs(q - usual))
-    best, cheapest, values = 0, math.inf, {}
+    best, cheapest = 0, math.inf
+    values: dict[bool, Array] = {}  # the latest on each side of the first, to start from
     with monitored("Searching for Q") as monitor:
         for quantity in quantities:
             system, target = scaled(replace(problem, max_shipment=quantity)), cheapest * (1 - _SEARCH_GAP)

@@ -40,7 +40,7 @@ class MakeToOrderProblem:
         given = tuple(self.orders) if is_sequence(self.orders) else ()
         if not 0 < len(given) <= _MOST_CLASSES:
             raise InputError(
-                f"orders must be a list with one distribution for each lead time, from 1 up to at most {_MOST_CLASSES}, "
+                f"orders must be a list with one distribution for each lead time (at most {_MOST_CLASSES}), "
                 f"not {self.orders!r:.60}"
             )
         orders, largest = [], 0

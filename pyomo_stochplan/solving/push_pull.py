@@ -18,6 +18,7 @@ from pyomo_stochplan.results.push_pull_rules import CappedShipment, complete
 from pyomo_stochplan.solving.api import SolveOptions, solve_problem
 from pyomo_stochplan.solving.mdp import grown, has_settled, monitored, requested_gap
 from stochplan_solvers.push_pull import BYTES_PER_STATE, System, greedy, optimize, starting_values, steady_state
+from stochplan_solvers.value_iteration import Bracket
 
 _LOOSEST_EDGE = 1e-4
 
@@ -43,13 +44,13 @@ def first_limits(problem: PushPullProblem, edge: float) -> list[int]:
     """A guess at the state space: the economic lot size, the stock that covers stage one's queue, and that queue."""
     (first, second), (holding_1, holding_2) = problem.production_rates, problem.holding_costs
     arrival, backorder = problem.arrival_rate, problem.backorder_cost
-    waiting = 1 / (1 / holding_2 + 1 / backorder)
-    lot = math.sqrt(2 * problem.shipment_cost * arrival / (waiting + holding_1 * arrival / first))
+    holding = 1 / (1 / holding_2 + 1 / backorder) + holding_1 * arrival / first
+    lot = math.sqrt(2 * problem.shipment_cost * arrival / holding)
     lot = min(lot, problem.max_shipment or math.inf)
     safety = math.log1p(backorder / min(holding_1, holding_2)) / math.log(first / arrival)
     queue = math.log(edge) / -math.log1p(min(first, second) / arrival - 1)
     stock = math.ceil(1.3 * lot + safety) + 4
-    return [stock, stock, math.ceil(queue + lot * waiting / backorder) + 2]
+    return [stock, stock, math.ceil(queue + lot * holding / backorder) + 2]
 
 
 def shape_for(limits: Sequence[int], max_shipment: int | None) -> tuple[int, int, int]:
@@ -72,20 +73,25 @@ def solve_push_pull(problem: PushPullProblem, options: SolveOptions) -> PolicySo
     """Solve on ever larger state spaces, each starting from the values of the last."""
     gap, system = requested_gap(problem, options), scaled(problem)
     edge = min(gap, _LOOSEST_EDGE)
-    limits, values, previous, steps = first_limits(problem, edge), None, math.nan, 0
+    limits, steps, settled = first_limits(problem, edge), 0, False
+    found, known, edges = Bracket(np.empty(0), 0.0, math.nan, 0, False), False, [math.nan]
     with monitored("Value iteration", options.time_limit) as monitor:
         while True:
-            values = starting_values(system, shape_for(limits, problem.max_shipment), values)
-            found = optimize(system, values, gap / 2, monitor, np.nan_to_num(previous))
+            values = starting_values(system, shape_for(limits, problem.max_shipment), found.values if steps else None)
+            attempt = optimize(system, values, gap / 2, monitor, np.nan_to_num(found.high))
+            steps += attempt.steps
+            if found.converged and not attempt.converged:
+                break  # the last state space's answer is the better one
+            previous, found = found.high, attempt
             policy = PushPullPolicy(*greedy(system, found.values))
             probability, _, known = steady_state(system, policy.produce, policy.ship, monitor)
-            edges, steps = edge_masses(probability), steps + found.steps
+            edges = edge_masses(probability)
             if problem.max_shipment:  # then the largest stock_2 is the model's own limit, or follows stock_1's
                 edges[1] = 0.0
             settled = known and has_settled(found.high, previous, edges, gap, edge)
             if settled or not found.converged or monitor.expired:
                 break
-            limits, values, previous = grown(limits, edges, edge), found.values, found.high
+            limits = grown(limits, edges, edge)
     optimal = settled and found.converged
     reason = f"value iteration, {steps:,} steps"
     if not optimal:
@@ -99,7 +105,7 @@ def solve_push_pull(problem: PushPullProblem, options: SolveOptions) -> PolicySo
         method="dp",
         reason=reason,
         policy=policy,
-        limits=FrozenDict({name: size - 1 for name, size in zip(STATE, values.shape)}),
+        limits=FrozenDict({name: size - 1 for name, size in zip(STATE, found.values.shape)}),
         edge_probability=min(sum(edges), 1.0) if known else math.nan,
     )
 

@@ -89,7 +89,7 @@ class _Space:
             self.early.append(self.early[-1] + periods * due)
 
     def blocks(self, array: Array, axis: int, size: int) -> tuple[Array, Array]:
-        """An array as (before, axis, after), where axes before `axis` have the sizes of r; and zeros with a new axis."""
+        """View as (before, axis, after) an array whose earlier axes are of r; and make zeros with `axis` resized."""
         source = array.reshape(math.prod(self.sizes[:axis]), -1, math.prod(self.after[axis + 1 :]))
         return source, np.zeros((source.shape[0], size, source.shape[2]))
 

@@ -62,7 +62,7 @@ def _visits(pmfs: Sequence[Array], cover: int, size: int) -> list[tuple[Array, A
         visits = _convolve(visits, added[:size])[:size]
     renewal = -sums[-1][:size]
     renewal[0] = sums[-1][1:].sum()
-    return [*stages, (signal.lfilter([1.0], renewal, visits), sums[-1])]
+    return [*stages, (signal.lfilter([1.0], np.trim_zeros(renewal, "b"), visits), sums[-1])]
 
 
 def threshold_averages(pmfs: Sequence[Array], cover: int, largest: int) -> Array:
@@ -76,7 +76,7 @@ def threshold_averages(pmfs: Sequence[Array], cover: int, largest: int) -> Array
     """
     stages, expected = _visits(pmfs, cover, largest), book_means(order_means(pmfs))
     due, ahead = np.arange(largest), np.arange(1, cover)
-    visits = sum(stage for stage, _ in stages)
+    visits = np.sum([stage for stage, _ in stages], axis=0)
     early, missed = np.full(largest, ahead @ expected[1:cover]), np.zeros(largest)
     for since, (stage, added) in enumerate(stages, 1):
         beyond = np.append(np.cumsum(added[::-1])[::-1][1:], 0.0)[:largest]

@@ -179,7 +179,8 @@ def follow(
         The probabilities, with a row for each state and a column for each demand; the outcomes, which broadcast to
         that shape; and the stock at stage two once the shipment is in.
     """
-    state, mass = [np.array([count], np.int64) for count in start], np.ones(1)
+    state = [np.array([count], np.int64) for count in start]
+    mass: Array = np.ones(1)
     for number, period in enumerate(periods, 1):
         demand = np.flatnonzero(period.pmf)
         reserve(200.0 * len(mass) * len(demand))

@@ -7,6 +7,7 @@ no shipment passes the largest n_2, and orders that find the largest n_3 are los
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -53,11 +54,14 @@ class System(NamedTuple):
     def order_costs(self, size: int) -> Array:
         """The cost rate of n_3 = 0..size - 1.
 
-        A lost order is charged what it would add to an M/M/1 queue at the slower stage. That keeps a policy from
-        seeking the edge, and takes away most of the error of truncation.
+        A lost order is charged what it would add to an M/M/1 queue at the slower stage, and its share of the cost of
+        shipping in economic lots. That keeps a policy from seeking the edge, and offsets the error of truncation.
         """
+        holding, shipping = self.holding_1 + self.holding_2, self.shipment * self.arrival
+        lot = min(max(math.sqrt(2 * shipping / holding), 1), self.limit or math.inf)
         costs = self.backorder * np.arange(size)
         costs[-1] += self.arrival * self.backorder * size / (min(self.first, self.second) - self.arrival)
+        costs[-1] += shipping / lot + holding * lot / 2
         return costs
 
 
@@ -201,6 +205,7 @@ def optimize(
     orders, ship = system.order_costs(values.shape[2]), np.zeros(values.shape, np.int32)
     times, mixer, narrowest, idle, checks = np.zeros(values.shape), Mixer(), np.inf, 0, 0
     point = image = np.append(values[:, 0], gain)
+    cycle = 0.0
 
     def back_up(current: Array) -> Array:
         out = np.empty_like(current)
@@ -209,19 +214,22 @@ def optimize(
 
     def by_sweeps(out: Array) -> Array:
         """The values with n_2 = 0 and the gain determine all the rest, so only they are blended."""
-        nonlocal point, image
+        nonlocal point, image, cycle
         point = mixer(point, image) if checks > 2 else image
         out[:, 0], gain = point[:-1].reshape(len(out), -1), float(point[-1])
         for sweep in range(_SWEEPS_PER_CHECK):
             before = out[:, 0].copy()
             _sweep_stocked(system, orders, gain, out, times, sweep == 0)
             _sweep_empty(system, orders, gain, out, times)
-            correction = (out[0, 0, 0] - before[0, 0]) / times[0, 0, 0]
+            # A gain that is too low makes cycles short; dividing by a recent longer one keeps it from overshooting.
+            cycle = max(times[0, 0, 0], 0.8 * cycle)
+            correction = (out[0, 0, 0] - before[0, 0]) / cycle
             gain += correction
-            out[:, 0] -= correction * times[:, 0] + before[0, 0]
+            shift = out[0, 0, 0] - correction * times[0, 0, 0]
+            out[:, 0] -= correction * times[:, 0] + shift
             if sweep == _SWEEPS_PER_CHECK // 2:  # cycles can alternate between states; averaging two damps that
                 out[:, 0] = (out[:, 0] + before - before[0, 0]) / 2
-        out[:, 1:] -= correction * times[:, 1:] + before[0, 0]
+        out[:, 1:] -= correction * times[:, 1:] + shift
         image = np.append(out[:, 0], gain)
         return out
 

@@ -82,14 +82,22 @@ class Mixer:
         self._images: list[Array] = []
         self._residuals: list[Array] = []
         self._gram = np.zeros((0, 0))
+        self._failures = self._pause = 0
 
     def __call__(self, point: Array, image: Array) -> Array:
         """The point to try next, given that f(point) = image."""
         residual = (image - point).ravel()
         size = float(np.einsum("i,i", residual, residual))
         kept = min(len(self._images), _MEMORY - 1)
-        if kept and not 0 < size < 100 * self._gram.diagonal().min():  # the blend led astray: start afresh
-            kept = 0
+        if kept > 1 and not 0 < size < 2 * self._gram[-1, -1]:
+            # The blend led astray: go back to the plain step, and keep to those for longer each time.
+            image, self._images, self._residuals, self._gram = self._images[-1], [], [], np.zeros((0, 0))
+            self._failures += 1
+            self._pause = min(self._failures, _MEMORY)
+            return image
+        if self._pause:
+            self._pause -= 1
+            return image
         dropped = len(self._images) - kept
         self._images, self._residuals = [*self._images[dropped:], image.copy()], [*self._residuals[dropped:], residual]
         self._gram = np.pad(self._gram[dropped:, dropped:], (0, 1))
