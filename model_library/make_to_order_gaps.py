@@ -2,7 +2,7 @@
 
 The problems are those of Figures 5 to 7 of Dellaert and Melo, "Heuristic procedures for a stochastic lot-sizing problem
 in make-to-order manufacturing", where the optimum was out of reach. `--full` adds the more variable ones of Figure 7,
-which have up to 348 million states.
+which have up to 348 million states and take about a minute.
 """
 
 import sys

@@ -76,7 +76,7 @@ def _steady_state(problem: PushPullProblem, policy: Any) -> tuple[Array, float]:
 @evaluate_problem.register
 def _evaluate(problem: PushPullProblem, policy: Any, options: RunOptions) -> Performance:
     probability, shipments = _steady_state(problem, _resolved(problem, policy))
-    stock_1, stock_2, orders = list(np.indices(probability.shape, sparse=True))
+    stock_1, stock_2, orders = np.ix_(*map(np.arange, probability.shape))
     holding = problem.holding_costs[0] * stock_1 + problem.holding_costs[1] * stock_2
     costs = (
         problem.shipment_cost * shipments + problem.unit_shipping_cost * problem.arrival_rate,

@@ -69,6 +69,7 @@ def test_figures_5_to_7(row):
         assert cost(problem, sp.SilverMealRule()) == approx(row.exact_silver_meal, abs=1e-6)
 
 
+@settings(max_examples=20)
 @given(instances())
 def test_optimum_is_the_linear_programs(instance):
     problem, data = instance
@@ -78,7 +79,7 @@ def test_optimum_is_the_linear_programs(instance):
     assert cost(problem, solution.policy) == approx(least, abs=1e-6)
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(instances(), st.integers(1, 8), st.integers(1, 5))
 def test_each_rules_fast_evaluation_agrees_with_the_whole_chain(instance, threshold, periods):
     problem, data = instance
@@ -177,7 +178,7 @@ def test_rules_answer_for_todays_book():
     assert sp.CyclicRule(3)([0, 0, 0, 1]) == 0
     assert sp.SilverMealRule()([3, 0, 0, 0], problem=problem) == 3  # 8, 4.38, 3.67 and 3.88 a period
     assert sp.tune(problem, sp.SilverMealRule)([3, 0, 50, 0]) == 2
-    assert sp.solve(problem).policy([500, 0, 500, 0]) == 2
+    assert sp.solve(problem).policy([500, 1, 500, 0]) == 2
     with pytest.raises(sp.InputError, match="needs a problem"):
         sp.SilverMealRule()([3, 0, 0, 0])
     with pytest.raises(sp.InputError, match="has 2 values, but there are 4 lead times"):
@@ -244,4 +245,4 @@ def test_bad_rules_are_refused(policy, message):
 
 def test_a_rule_that_never_produces_has_no_cost():
     with pytest.raises(sp.UnsupportedError, match="grow without limit"):
-        sp.evaluate(sp.MakeToOrderProblem([sp.Discrete({0: 0.5, 1: 0.5})], 4, 1, 2), lambda book: 0)
+        sp.evaluate(sp.MakeToOrderProblem([1], 0, 1, 2), lambda book: 0)

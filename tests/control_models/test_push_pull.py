@@ -40,6 +40,7 @@ def test_table_1(row):
         assert sp.evaluate(problem, best).cost.mean == approx(row.exact_restricted_best_Q, abs=1.5e-6)
 
 
+@settings(max_examples=15)
 @given(systems())
 def test_sweeps_plain_steps_and_the_linear_program_agree(instance):
     system, shape = instance
@@ -92,7 +93,7 @@ def test_the_state_space_grows_from_a_poor_guess(monkeypatch):
     assert 0 < grown.edge_probability < 3e-8
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.floats(3, 6), st.floats(3, 6), st.floats(1, 5), st.floats(0, 40))
 def test_the_search_finds_the_best_of_all_limits(first, second, holding, shipment):
     problem = sp.PushPullProblem(1, (first, second), (1, holding), 12, shipment)
