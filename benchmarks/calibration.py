@@ -98,11 +98,11 @@ def measure(history, spans=(1, 3), levels=(0.9, 0.95, 0.99), ours=fitted, step=1
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def show(name, table):
+def show(title, table):
     """Print the rows of a Markdown table."""
     for (span, level), row in table.iterrows():
-        cells = [f"{value:.1%}" if "coverage" in column else f"{value:.4g}" for column, value in row.items()]
-        print(f"| {name} | {span} | {level:.0%} | {' | '.join(cells)} |", flush=True)
+        cells = [f"{value:.1%}" if "coverage" in name else f"{float(f'{value:.4g}'):,g}" for name, value in row.items()]
+        print(f"| {title} | {span} | {level:.0%} | {' | '.join(cells)} |", flush=True)
 
 
 def main():

@@ -79,7 +79,10 @@ def solve(problem: Path, out: Path | None, report: Path | None, max_megabytes: f
     from pyomo_stochplan.cli import output
 
     result = sp.solve(_load(problem, max_megabytes), **solving)
-    output.deliver(result, output.tables_of(result), out, report, [problem])
+    tables = output.tables_of(result)
+    if out is not None and hasattr(getattr(result, "policy", None), "to_frame"):
+        tables["policy"] = result.policy.to_frame()
+    output.deliver(result, tables, out, report, [problem])
 
 
 @click.command(short_help="Estimate a policy's cost and service on a saved problem.")

@@ -86,12 +86,13 @@ class _Replay:
         self.expected, self.out_of = np.zeros((2, periods + setting.window, items))
 
     def run(self, t: int, rows: Array, new: Array, demands: Sequence[Demand], in_units: Array, actual: Array) -> None:
-        """Plan and live through period `t` for the items `rows`, of which the `new` ones start fully stocked."""
+        """Plan and live through period `t` for the items `rows`, of which the `new` ones get their opening stock."""
         setting, batch = self.setting, DemandBatch(demands, self.setting.window)
         lead, each = setting.lead[rows], np.arange(len(rows))
         required = setting.service._supply(batch, np.full(batch.total.shape, setting.service.level))
         required = np.maximum(np.where(in_units[:, None], np.ceil(required - _NOISE), required), 0)
-        self.net[rows[new]] = required[each, lead][new]
+        guess = np.where(in_units, np.round(batch.mean[:, 0]), batch.mean[:, 0])
+        self.net[rows[new]] = np.maximum(required[each, lead] - guess, 0)[new]
         supply = self.net[rows, None] + self.due[rows].cumsum(axis=1)
         reachable = np.arange(setting.window) >= lead[:, None]
         need = np.maximum.accumulate(np.maximum(required - supply, 0) * reachable, axis=1)
@@ -104,7 +105,6 @@ class _Replay:
             expected, out_of = batch.cdf(supply), np.ones(supply.shape)
         self.expected[t + lead, rows], self.out_of[t + lead, rows] = expected[each, lead], out_of[each, lead]
         self.due[rows, lead] += orders
-        guess = np.where(in_units, np.round(batch.mean[:, 0]), batch.mean[:, 0])
         self.net[rows] += self.due[rows, 0] - np.where(np.isnan(actual), guess, actual)
         self.due = np.hstack([self.due[:, 1:], np.zeros((len(self.due), 1))])
         self.order[t, rows], self.net_stock[t, rows] = orders, self.net[rows]
@@ -212,9 +212,9 @@ def backtest(
     and the true demand arrives. What is not met is backlogged. The same is done with the textbook fit: independent
     normal demand with the mean and standard deviation of the earlier periods.
 
-    Each item starts with the stock that its target asks for, one lead time before it is first scored. Items in whole
-    units have their required supply rounded up. A missing demand is replaced by its forecast, and neither its period
-    nor the lead time after it is scored.
+    Each item starts one lead time before it is first scored, as if the plan had long been running: with the stock
+    that its target asks for, less one period's forecast. Items in whole units have their required supply rounded up.
+    A missing demand is replaced by its forecast, and neither its period nor the lead time after it is scored.
 
     Args:
         history: As for `fit`.

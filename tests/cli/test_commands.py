@@ -185,6 +185,13 @@ def test_simulate_gives_what_the_library_gives(words, policy):
     assert table("a/costs.csv").iloc[:, 1].sum() == pytest.approx(expected.cost.mean)
 
 
+def test_solve_writes_a_policy_as_a_table():
+    problem = sp.MakeToOrderProblem([sp.Discrete({0: 0.5, 1: 0.5})] * 2, 8, 1, 3)
+    sp.save(problem, "orders.json")
+    run("solve orders.json --out a")
+    assert table("a/policy.csv").to_dict("list") == sp.solve(problem).policy.to_frame().to_dict("list")
+
+
 def test_backtest_gives_what_the_library_gives():
     Path("items.csv").write_text("item,holding_cost,min_lot\nshirt,2,1\n007,,1\n")
     result = run("backtest sales.csv --periods 3 --service 0.9 --lead-time 1 --items items.csv --out a")

@@ -26,7 +26,8 @@ def test_no_future_value_reaches_an_order(synthetic, capacity):
 def test_the_replay_is_what_fit_and_solve_give_period_by_period(synthetic):
     history, target = synthetic("drift", 24, 3), sp.NoStockout(0.9)
     result = sp.backtest(history, target, periods=4, lead_time=1, unit_cost=2, holding_cost=0.5)
-    net = pd.Series({name: own.quantile(0.9, 2)[1] for name, own in sp.fit(history[:19], 2).items()})
+    first = sp.fit(history[:19], 2)
+    net = pd.Series({name: own.quantile(0.9, 2)[1] - own.expected(1)[0].round() for name, own in first.items()})
     due, nets, costs = 0 * net, [], []
     for t in range(19, 24):
         items = [
@@ -47,11 +48,11 @@ def test_the_replay_is_what_fit_and_solve_give_period_by_period(synthetic):
 
 
 def test_the_textbook_by_hand():
-    # After 8, 12 the mean is 10 and the sd 2.83, so it stocks 14 for 90%. After 8, 12, 16 it stocks 18.
+    # After 8, 12 the mean is 10 and the sd 2.83, so 90% takes 14, of which it has 4. After 8, 12, 16 it takes 18.
     result = sp.backtest([8, 12, 16, 10], 0.9, periods=2, unit_cost=3)
-    assert result.trace.query("method == 'textbook'")[["order", "net_stock"]].to_numpy().tolist() == [[0, -2], [20, 8]]
+    assert result.trace.query("method == 'textbook'")[["order", "net_stock"]].to_numpy().tolist() == [[10, -2], [20, 8]]
     figures = result.summary.loc["textbook", ["achieved", "fill_rate", "on_hand", "backlog", "cost"]]
-    assert figures.tolist() == pytest.approx([0.5, 24 / 26, 4, 1, 34])
+    assert figures.tolist() == pytest.approx([0.5, 24 / 26, 4, 1, 49])
 
 
 @pytest.mark.parametrize("target", [sp.NoStockout(0.95), sp.FillRate(0.97)])
@@ -78,7 +79,7 @@ def test_ordering_just_in_time_is_what_the_model_does(seed, capacity):
 def test_capacity_is_kept_and_its_shortfall_is_counted(synthetic):
     history = synthetic("steady", 20, 4)
     usage = pd.Series([1, 2, 1, 3], history.columns)
-    capacity = 0.5 * history.mean() @ usage
+    capacity = 0.7 * history.mean() @ usage
     result = sp.backtest(history, periods=4, capacity=capacity, usage=usage)
     load = (result.trace["order"] * result.trace["item"].map(usage)).groupby([result.trace.method, result.trace.period])
     assert load.sum().max() == pytest.approx(capacity)
