@@ -139,6 +139,8 @@ def run():
     for index in (0, 1):
         yield against_mdpsolver(TABLE[index])
     yield Row("push-pull, all 18 rows of Table 1", timed(whole_table)[0], note="optimum, search for Q, and linear cost")
+    for row in TABLE:
+        check(sp.solve(replace(push_pull_problem(row), max_shipment=row.Q)).objective, row.exact_restricted_at_Q)
 
     row, problem, sizes = LARGE[2], make_to_order_problem(LARGE[2]), (62, 70, 54, 36)
     costs = problem.setup_cost, problem.holding_cost, problem.penalty_cost

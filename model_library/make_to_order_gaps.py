@@ -1,8 +1,8 @@
 """How far the make-to-order rules are from the optimum when orders come in realistic numbers.
 
 The problems are those of Figures 5 to 7 of Dellaert and Melo, "Heuristic procedures for a stochastic lot-sizing problem
-in make-to-order manufacturing", where the optimum was out of reach. `--full` adds the more variable ones of Figure 7,
-which have up to 348 million states and take about a minute.
+in make-to-order manufacturing", where the optimum was out of reach. `--full` adds the more variable ones of Figures 6
+and 7, which have up to 348 million states and take about a minute.
 """
 
 import sys
@@ -12,9 +12,10 @@ from scipy import stats
 
 import pyomo_stochplan as sp
 
+full = "--full" in sys.argv
 cases = [(5, f"binomial, n = {n}", stats.binom(n, 4 / n), (75, 1, 2)) for n in (5, 10, 200)]
-cases += [(6, f"binomial, n = {n}", stats.binom(n, 10 / n), (180, 2, 3)) for n in (11, 200)]
-for least in (7, 6, 4, 2, 0) if "--full" in sys.argv else (7,):
+cases += [(6, f"binomial, n = {n}", stats.binom(n, 10 / n), (180, 2, 3)) for n in ((11, 200) if full else (11,))]
+for least in (7, 6, 4, 2, 0) if full else (7,):
     cases.append((7, f"geometric from {least}", stats.geom(1 / (9 - least), loc=least - 1), (200, 2, 3.5)))
 
 rules = {"(x, T)": sp.XTRule, "refined": sp.RefinedXTRule, "Silver-Meal": sp.SilverMealRule, "cyclic": sp.CyclicRule}

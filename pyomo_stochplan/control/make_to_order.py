@@ -43,7 +43,7 @@ from stochplan_solvers.make_to_order import Averages, encode, steady_state
 _COSTS = ("setup", "holding", "penalty")
 _DEFAULT_PERIODS = 1000
 _FINE_TAIL = 1e-12
-_FINE_STATES = 3e7
+_FINE_STATES = 5e5
 _MOST_CALLS = 2e7
 _MOST_STEPS = 1_000_000
 _DOUBLINGS = 6

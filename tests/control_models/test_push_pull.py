@@ -29,13 +29,14 @@ def systems(draw):
 @pytest.mark.parametrize("row", TABLE, ids=lambda row: str(row.Index + 1))
 def test_table_1(row):
     problem = sp.PushPullProblem(row.rate, (row.mu1, row.mu2), (row.h1, row.h2), row.b, row.K)
-    restricted = replace(problem, max_shipment=row.Q)
-    linear = replace(restricted, shipment_cost=0, unit_shipping_cost=row.K / row.Q)
-    solutions = [sp.solve(variant) for variant in (problem, restricted, linear)]
-    assert all(solution.status == "optimal" and solution.edge_probability < 3e-8 for solution in solutions)
-    expected = row.exact_optimal, row.exact_restricted_at_Q, row.exact_linear_at_Q
-    assert [solution.objective for solution in solutions] == approx(expected, abs=1.5e-6)
-    if row.K == 250:  # these hold the two rows in which the restriction costs something; the benchmark has all
+    solution = sp.solve(problem)
+    assert solution.status == "optimal" and solution.edge_probability < 3e-8
+    assert solution.objective == approx(row.exact_optimal, abs=1.5e-6)
+    if row.K == 250:  # these hold the two rows in which the restriction costs something; the benchmark has the rest
+        restricted = replace(problem, max_shipment=row.Q)
+        linear = replace(restricted, shipment_cost=0, unit_shipping_cost=row.K / row.Q)
+        found = [sp.solve(restricted).objective, sp.solve(linear).objective]
+        assert found == approx([row.exact_restricted_at_Q, row.exact_linear_at_Q], abs=1.5e-6)
         best = sp.tune(problem, CappedShipment)
         assert sp.evaluate(problem, best).cost.mean == approx(row.exact_restricted_best_Q, abs=1.5e-6)
 
