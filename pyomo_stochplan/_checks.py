@@ -151,7 +151,7 @@ def choice(value: Any, options: Sequence[str], field: str) -> str:
     return value
 
 
-def known(name: Any, names: Iterable[str], field: str, kind: str) -> None:
+def known(name: Any, names: Iterable[Any], field: str, kind: str) -> None:
     """Refuse a name that is not among `names`, and offer the nearest one."""
     if name not in names:
         nearest = difflib.get_close_matches(str(name), [str(other) for other in names], n=1)

@@ -85,6 +85,7 @@ class SupplyChainBlockData(LibraryBlockData):
 
 
 SupplyChainBlock: Any = globals()["SupplyChainBlock"]  # made by the decorator
+SupplyChainBlock.__doc__ = SupplyChainBlockData.__doc__
 
 
 def sites_of(block: Any) -> list[PlanningBlockData]:

@@ -104,7 +104,8 @@ class LaneBlockData(LibraryBlockData):
         self._taken = np.array([source._arrays.position[cargo.taken] for cargo in self._cargo])
         self._delivered = np.array([sink._arrays.position[cargo.delivered] for cargo in self._cargo])
         self._terms = ShippingData(lane.shipping, sink.problem.periods, how.start, how.stop)
-        self._open, self._closed = True, []
+        self._open = True
+        self._closed: list[tuple[Any, bool, float | None]] = []
         with PauseGC():
             self._declare(_switched)
             self._attach({} if sink._window else lane.in_transit)
@@ -118,7 +119,7 @@ class LaneBlockData(LibraryBlockData):
     def _declare(self, switched: bool) -> None:
         terms, shipping, periods = self._terms, self.shipping, self._ends[1]._arrays.periods
         self.periods = pyo.Set(initialize=periods)
-        self.flow = pyo.Var([cargo.name for cargo in self._cargo], self.periods, within=pyo.NonNegativeReals)
+        self.flow = pyo.Var([(cargo.name, t) for cargo in self._cargo for t in periods], within=pyo.NonNegativeReals)
         for cargo in self._cargo:
             for period in periods[max(len(periods) - terms.lead, 0) :]:
                 self.flow[cargo.name, period].setub(0)
@@ -219,3 +220,4 @@ class LaneBlockData(LibraryBlockData):
 
 
 LaneBlock: Any = globals()["LaneBlock"]  # made by the decorator
+LaneBlock.__doc__ = LaneBlockData.__doc__

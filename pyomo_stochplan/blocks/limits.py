@@ -16,6 +16,7 @@ import numpy as np
 from pyomo_stochplan._checks import Array
 
 HEADROOM = 100.0
+_LARGEST = 1e12
 _WITHOUT_NEED = 1e4
 """What stands for the need of an item that only the user's own flows can ask for."""
 
@@ -142,7 +143,8 @@ def size_limits(sites: Sequence[Any], headroom: float = HEADROOM) -> None:
     for site, need in zip(sites, _needs(sites, exact)):
         data = site._arrays
         if not exact:
-            need = headroom * (np.where(need > 0, need, _WITHOUT_NEED) + _lot_slack(data)[:, None])
+            need = np.where(need > 0, need, _WITHOUT_NEED) + _lot_slack(data)[:, None]
+            need = np.maximum(np.minimum(headroom * need, _LARGEST), 4 * need)
         site._headroom, site._sized = headroom, need[:, 0]
         lot = np.maximum(_on_arrival(need[data.route_item], data.lead), data.min_lot)
         step = data.multiple[:, None]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -100,15 +101,15 @@ class PlanningBlockData(LibraryBlockData):
 
     def _keys(self, routes: Array) -> list[tuple[str, str, int]]:
         data = self._arrays
-        return [(*data.routes[row], period) for row in np.flatnonzero(routes) for period in data.periods]
+        return [(item, source, t) for item, source in compress(data.routes, routes) for t in data.periods]
 
     def _declare_variables(self) -> None:
         data = self._arrays
         self.periods = pyo.Set(initialize=data.periods)
-        self._items = pyo.Set(initialize=data.items)
-        self._cells = self._items * self.periods
-        self._routes = pyo.Set(initialize=data.routes, dimen=2)
-        self.production = pyo.Var(self._routes, self.periods, within=pyo.NonNegativeReals)
+        # Listed tuples, and not products of sets, which Pyomo flattens anew each time that it goes through them.
+        self._cells = pyo.Set(initialize=list(product(data.items, data.periods)), dimen=2)
+        releases = pyo.Set(initialize=self._keys(np.ones(len(data.routes))), dimen=3)
+        self.production = pyo.Var(releases, within=pyo.NonNegativeReals)
         self.setup = pyo.Var(pyo.Set(initialize=self._keys(data.has_setup), dimen=3), within=pyo.Binary)
         for row, t in np.argwhere(~data.in_time).tolist():
             for variable in (self.production, self.setup)[: 1 + int(data.has_setup[row])]:
@@ -117,9 +118,9 @@ class PlanningBlockData(LibraryBlockData):
         for row, t in np.argwhere(np.isfinite(data.ceiling)).tolist():
             self.inventory[data.items[row], data.periods[t]].setub(float(data.ceiling[row, t]))
         if self._window:
-            self.initial_inventory = pyo.Var(self._items, bounds=(0, 0))
+            self.initial_inventory = pyo.Var(data.items, bounds=(0, 0))
         else:
-            self.initial_inventory = pyo.Param(self._items, initialize=dict(zip(data.items, data.opening.tolist())))
+            self.initial_inventory = pyo.Param(data.items, initialize=dict(zip(data.items, data.opening.tolist())))
         self.inflow = pyo.Expression(self._cells, initialize=0)
         self.outflow = pyo.Expression(self._cells, initialize=0)
 
@@ -261,3 +262,4 @@ class PlanningBlockData(LibraryBlockData):
 
 
 PlanningBlock: Any = globals()["PlanningBlock"]  # made by the decorator
+PlanningBlock.__doc__ = PlanningBlockData.__doc__

@@ -105,3 +105,4 @@ class ServiceLevelBlockData(LibraryBlockData):
 
 
 ServiceLevelBlock: Any = globals()["ServiceLevelBlock"]  # made by the decorator
+ServiceLevelBlock.__doc__ = ServiceLevelBlockData.__doc__

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import pandas as pd
@@ -37,6 +38,11 @@ class TwoStageBlockData(LibraryBlockData):
         cost: Expression of the total cost.
     """
 
+    production = property(attrgetter("views.production"))
+    shipment = property(attrgetter("views.shipment"))
+    ships = property(attrgetter("views.ships"))
+    inventory = property(attrgetter("views.inventory"))
+
     def build(self, *index: Any, problem: Any = None, _build: Any = None) -> None:
         """Declare the components. Pyomo calls this."""
         how = argument(self, index, _build, "_build") or Build()
@@ -49,20 +55,23 @@ class TwoStageBlockData(LibraryBlockData):
         )
         periods = first._arrays.periods
         self.periods = pyo.Set(initialize=periods)
+        # Pyomo's MPS writer fails on a variable that it meets in two blocks, so the references stay out of its sight.
+        self.views = pyo.Block()
+        self.views.deactivate()
         made = {1: (first, PART, STAGES[0]), 2: (second, PRODUCT, STAGES[1])}
         kept = {"first": (first, PART), "inbound": (second, PART), "finished": (second, PRODUCT)}
-        self.production = pyo.Reference(
+        self.views.production = pyo.Reference(
             {
                 (stage, t): site.production[item, source, t]
                 for stage, (site, item, source) in made.items()
                 for t in periods
             }
         )
-        self.inventory = pyo.Reference(
+        self.views.inventory = pyo.Reference(
             {(name, t): site.inventory[item, t] for name, (site, item) in kept.items() for t in periods}
         )
-        self.shipment = pyo.Reference({t: self.lane.flow[PART, t] for t in periods})
-        self.ships = pyo.Reference({t: self.lane.ships[t] for t in periods})
+        self.views.shipment = pyo.Reference({t: self.lane.flow[PART, t] for t in periods})
+        self.views.ships = pyo.Reference({t: self.lane.ships[t] for t in periods})
         self.inflow = pyo.Expression(self.periods, initialize=0)
         self.outflow = pyo.Expression(self.periods, initialize=0)
         for t in periods:
@@ -90,3 +99,4 @@ class TwoStageBlockData(LibraryBlockData):
 
 
 TwoStageBlock: Any = globals()["TwoStageBlock"]  # made by the decorator
+TwoStageBlock.__doc__ = TwoStageBlockData.__doc__

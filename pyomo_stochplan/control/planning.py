@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from pyomo_stochplan._threads import one_thread
 from pyomo_stochplan.control.api import RunOptions, evaluate_problem, simulate_problem, tune_problem
 from pyomo_stochplan.control.evaluation import exact_totals
 from pyomo_stochplan.control.rolling import RollingHorizon
@@ -33,5 +34,6 @@ def simulate_network(problem: Any, policy: Any, options: RunOptions) -> Performa
 
 @evaluate_problem.register(PlanningProblem)
 def evaluate_network(problem: Any, policy: Any, options: RunOptions) -> Performance:
-    system, totals = exact_totals(problem, policy, options)
+    with one_thread():
+        system, totals = exact_totals(problem, policy, options)
     return performance(system, totals, served_stocks(system, {}), 0 if options.long_run else options.warmup)

@@ -201,7 +201,7 @@ class _Roller(Decider):
 
     def plan(self, state: State) -> tuple[Array, Array]:
         """Orders by period ahead, route and path; and by path, whether the window fell short."""
-        paths, tried_wider = state._net.shape[1], False
+        paths = state._net.shape[1]
         while self._headroom < _MOST_HEADROOM:
             window, shifts = self.window(state)
             moving, values = window.bounds(state, shifts)
@@ -215,9 +215,9 @@ class _Roller(Decider):
             try:
                 answers = self._solvers[key].solve(values)
             except NoSolution as failure:
-                if tried_wider or not len(window.near):
+                if self._headroom * 100 >= _MOST_HEADROOM or not len(window.near):
                     raise window.infeasible(moving, values[:, failure.case], state.period) from None
-                tried_wider, self._headroom = True, self._headroom * 100
+                self._headroom *= 100
                 continue
             count = len(window.constants)
             if not (answers[count + 1 :] > window.near[:, None]).any():

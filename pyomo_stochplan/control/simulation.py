@@ -13,6 +13,7 @@ import pandas as pd
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan._progress import progress
+from pyomo_stochplan._threads import one_thread
 from pyomo_stochplan.control.api import RunOptions
 from pyomo_stochplan.control.deciders import Decider, bind
 from pyomo_stochplan.control.sampling import Feed, Layout, read_replay
@@ -87,8 +88,10 @@ class Simulation:
 
     def run_groups(self, groups: range, done: Callable[[float], object] = bool) -> Tally:
         decider, tally = bind(self.policy, self.system), Tally(Totals(self.system, self.system.periods))
-        for batch in self.layout.batches(groups):
-            self._run_batch(decider, Feed(self.system, self.layout, batch, self.options.seed, self.replay), tally, done)
+        with one_thread():
+            for batch in self.layout.batches(groups):
+                feed = Feed(self.system, self.layout, batch, self.options.seed, self.replay)
+                self._run_batch(decider, feed, tally, done)
         return tally
 
     def run(self) -> Tally:

@@ -110,7 +110,7 @@ class System:
             lead += data.lead.tolist()
             due += [(stock + item, t, quantity) for item, t, quantity in data.open_orders]
             for parent, part, amount in data.components:
-                draws += [(stock + part, route + j, amount) for j in np.flatnonzero(data.route_item == parent)]
+                draws += [(stock + part, route + j, amount) for j in np.flatnonzero(data.route_item == parent).tolist()]
         self.lanes = [ShippingData(link.shipping, self.periods) for link in self.network.links]
         for link in self.network.links:
             self.lane_routes.append(slice(len(self.routes), len(self.routes) + len(link.cargo)))
@@ -129,7 +129,7 @@ class System:
         """Each stock's longest lead time."""
         np.maximum.at(self.reach, self.target, self.lead)
         self._brings = {
-            int(own): _matrix([(self.target[j], j, 1.0) for j in np.flatnonzero(self.lead == own)], shape)
+            int(own): _matrix([(self.target[j], j, 1.0) for j in np.flatnonzero(self.lead == own).tolist()], shape)
             for own in np.unique(self.lead)
         }
         self.draws = [(stock, route) for stock, route, _ in draws]
@@ -141,7 +141,7 @@ class System:
         self.demands = [demand for data in self.data for demand in data.demands]
         lone = list(self.network.sites) == [""]
         self.stock_labels = [stock[1] if lone else stock for stock in self.stocks]
-        self.route_labels = [route[1:] if lone else route for route in self.routes]
+        self.route_labels: list[Any] = [route[1:] if lone else route for route in self.routes]
 
     def _check_contracts(self) -> None:
         for link, lane in zip(self.network.links, self.lanes):
@@ -154,7 +154,7 @@ class System:
 
     @property
     def stationary(self) -> bool:
-        return all(part.stationary for part in (*self.data, *self.lanes))
+        return all(data.stationary for data in self.data) and all(lane.stationary for lane in self.lanes)
 
     def find(self, key: Any, field: str) -> int:
         """The stock that a user means by a pair of site and item, or by an item's name where that is enough."""
@@ -171,7 +171,7 @@ class System:
         """A user's dict by item, by pair of site and item, or by site and then item, as a dict by stock."""
         if not hasattr(values, "items"):
             raise InputError(f"{field} must be a dict by item, not {values!r:.60}")
-        found = {}
+        found: dict[int, Any] = {}
         for key, value in values.items():
             if key in self.network.sites and isinstance(value, Mapping) and all(isinstance(k, str) for k in value):
                 found |= {self.find((key, item), field): own for item, own in value.items()}

@@ -68,7 +68,7 @@ def _fill_rate(unfilled: Any, demand: Any) -> Any:
     return 1 - unfilled / np.where(demand > 0, demand, np.inf)
 
 
-def _service(figures: Mapping[str, Array]) -> dict[str, Array]:
+def _service(figures: Mapping[str, Array]) -> dict[str, Any]:
     shown = {name: figures[name] for name in ("demand", "on_hand", "backlog", "no_stockout")}
     return shown | {"fill_rate": _fill_rate(figures["unfilled"], figures["demand"])}
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._progress import progress
+from pyomo_stochplan._threads import one_thread
 from pyomo_stochplan.control import markov
 from pyomo_stochplan.control.api import RunOptions
 from pyomo_stochplan.control.evaluation import by_item, endless, exact_totals
@@ -84,7 +85,7 @@ class _Search:
             warmup = min(_LONG_RUN_WARMUP, self.system.periods // 2) if options.long_run else options.warmup
             totals, paths = Simulation(self.system, rule, options).run().totals, options.paths
         return (
-            sum(totals.costs.values()) / paths,
+            np.sum(list(totals.costs.values()), axis=0) / paths,
             {name: own[:, 0] / paths for name, own in totals.stocks.items()},
             warmup,
         )
@@ -183,14 +184,10 @@ def _tune_item(
 ) -> OrderingRule:
     if kind is ReorderPoint and (optimal := optimal_reorder_point(problem, options)):
         return optimal
-    search = _Search(problem, kind, options, done)
-    data = problem._data
-    if options.long_run and (
-        (data.capacity + data.overtime_limit)[data.route_source, 0] / np.maximum(data.usage[:, 0], 1e-12)
-    ).sum() <= search.mean * (1 - 1e-12 * data.certain[0]):
-        raise InfeasibleError(
-            f"mean demand for item {search.item.name!r} is not below capacity, so there is no steady state"
-        )
+    search, data = _Search(problem, kind, options, done), problem._data
+    room = (data.capacity + data.overtime_limit)[data.route_source, 0] / np.maximum(data.usage[:, 0], 1e-12)
+    if options.long_run and (room.sum() < search.mean or (room.sum() == search.mean and not data.certain[0])):
+        raise InfeasibleError(f"mean demand for item {search.item.name!r} reaches capacity: there is no steady state")
     try:
         return search.best()
     except TooLargeError:
@@ -212,7 +209,7 @@ def tune_rule(problem: PlanningProblem, kind: type, options: RunOptions) -> Any:
         raise UnsupportedError(
             f"tune takes the items one by one, but {problem._data.shared()}. Compare rules with simulate"
         )
-    with progress("Tuning", unit="rule") as done:
+    with progress("Tuning", unit="rule") as done, one_thread():
         rules = {part.items[0].name: _tune_item(part, kind, options, done) for part in parts if part._data.routes}
     if not rules:
         raise UnsupportedError("no item has a source, so there is nothing to tune")

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
+from pyomo.core.expr.numvalue import is_constant, value
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
@@ -30,7 +31,7 @@ TANGENTS = 40
 
 
 def _is_zero(expression: Any) -> bool:
-    return isinstance(expression.expr, int | float) and expression.expr == 0
+    return bool(is_constant(expression.expr) and value(expression.expr) == 0)
 
 
 class Window:
@@ -86,7 +87,7 @@ class Window:
         self._total, self._required = np.vstack([d.demand.total for d in data]), np.vstack([d.required for d in data])
         self._early = np.vstack([site._early for site in self.sites])
         used = np.array([not _is_zero(flow) for site in self.sites for flow in site.outflow.values()])
-        self._drawn = used.reshape(self._early.shape).any(axis=1)
+        self._drawn = np.asarray(used.reshape(self._early.shape).any(axis=1))
         self._drawn[[stock for stock, _ in self.system.draws]] = True
         self._capped = np.isfinite(program.high[self._inventory]) & np.vstack([np.isfinite(d.ceiling) for d in data])
         self._capped &= program.high[self._inventory] > program.low[self._inventory]

@@ -14,10 +14,27 @@ from pyomo_stochplan.demand.convolution import Atoms, Density, Table, cumulative
 from pyomo_stochplan.demand.laws import Law
 from pyomo_stochplan.errors import InputError
 
+_GUIDE = 2048
+
 
 def first(value: Any, periods: int) -> Array:
     """The first periods of a validated profile."""
     return np.array(value[:periods]) if isinstance(value, tuple) else np.full(periods, value)
+
+
+class _Sampler:
+    """Inversion through a guide table, several times as fast as numpy's own discrete samplers."""
+
+    def __init__(self, values: Array, weights: Array) -> None:
+        self._values, self._cdf = values, np.append(np.cumsum(weights[:-1]), np.inf)
+        entry = np.searchsorted(self._cdf, np.arange(_GUIDE + 1) / _GUIDE, side="right")
+        self._guide = np.where(entry[:-1] == entry[1:], values[entry[:-1]], np.nan)
+
+    def __call__(self, uniform: Array) -> Array:
+        drawn = self._guide[(uniform * _GUIDE).astype(np.intp)]
+        unsure = np.isnan(drawn)
+        drawn[unsure] = self._values[np.searchsorted(self._cdf, uniform[unsure], side="right")]
+        return drawn
 
 
 class BuiltIn(Demand):
@@ -81,9 +98,18 @@ class BuiltIn(Demand):
     def quantile(self, level: Numbers, periods: int) -> Array:
         return self._apply("quantile", self._levels(level, periods))
 
+    def _short_pmf(self) -> tuple[Array, Array] | None:
+        """The values and probabilities of every period, if they are the same in each and few enough to draw from."""
+        return None
+
     def sample(self, periods: int, paths: int = 1, seed: Seed = None) -> Array:
-        drawn = self._draw(np.random.default_rng(seed), whole(paths, "paths", minimum=1), self._span(periods))
-        return np.asarray(drawn, dtype=float)
+        generator, shape = np.random.default_rng(seed), (whole(paths, "paths", minimum=1), self._span(periods))
+        if "_cached_sampler" not in self.__dict__:
+            table = self._short_pmf()
+            self.__dict__["_cached_sampler"] = table and _Sampler(*table)
+        if sampler := self.__dict__["_cached_sampler"]:
+            return sampler(generator.random(shape))
+        return np.asarray(self._draw(generator, *shape), dtype=float)
 
     def after(self, elapsed: int) -> Self:
         self._span(whole(elapsed, "elapsed") + 1)

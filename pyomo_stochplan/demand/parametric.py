@@ -24,17 +24,19 @@ def _common(ratio: Array) -> float | None:
 
 
 def _count_pmf(mean: float, variance: float) -> tuple[Array, Array]:
-    from scipy import stats
-
+    """Poisson or negative binomial probabilities, each from its neighbour's."""
     if mean == 0:
         return np.zeros(1), np.ones(1)
-    poisson = variance <= mean * (1 + 1e-9)
-    law = stats.poisson(mean) if poisson else stats.nbinom(mean**2 / (variance - mean), mean / variance)
-    low, high = law.ppf(1e-15), law.isf(1e-14)
+    ratio = variance / mean if variance > mean * (1 + 1e-9) else 1.0
+    reach = 9 * math.sqrt(variance)
+    low, high = max(math.floor(mean - reach), 0), math.ceil(mean + reach + 40 * ratio)
     require_memory(40.0 * (high - low), "listing the values of demand")
     values = np.arange(low, high + 1, dtype=float)
-    weights = law.pmf(values)
-    return values, weights / weights.sum()
+    logs = np.append(0, np.log((mean + (ratio - 1) * values[:-1]) / (ratio * values[1:])).cumsum())
+    weights = np.exp(logs - logs.max())
+    weights /= weights.sum()
+    kept = (weights.cumsum() > 1e-15) & (weights[::-1].cumsum()[::-1] > 1e-14)
+    return values[kept], weights[kept] / weights[kept].sum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,9 @@ class Poisson(BuiltIn):
     def pmf(self, period: int = 1) -> tuple[Array, Array]:
         mean = self.expected(period)[-1]
         return _count_pmf(mean, mean)
+
+    def _short_pmf(self) -> tuple[Array, Array] | None:
+        return self.pmf() if isinstance(self.mean, float) and self.mean < 1e3 else None
 
     def _law(self, periods: int) -> Law:
         return PoissonLaw(first(self.mean, periods).cumsum())

@@ -22,9 +22,8 @@ class _Listed(BuiltIn):
         values, weights = self.pmf()
         return np.full(self._span(periods), values @ weights)
 
-    def _draw(self, generator: np.random.Generator, paths: int, periods: int) -> ArrayLike:
-        values, weights = self.pmf()
-        return generator.choice(values, (paths, periods), p=weights)
+    def _short_pmf(self) -> tuple[Array, Array] | None:
+        return self.pmf()
 
 
 @dataclass(frozen=True, eq=False)

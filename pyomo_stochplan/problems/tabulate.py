@@ -38,7 +38,7 @@ def _stack(values: Sequence[Any], periods: int, field: Callable[[int], str]) -> 
 
 
 def _nonzero(table: Array) -> Array:
-    return (table[:, :1] if table.strides[1] == 0 else table).any(axis=1)
+    return np.asarray((table[:, :1] if table.strides[1] == 0 else table).any(axis=1))
 
 
 def _components(items: Sequence[Item], position: Mapping[str, int]) -> tuple[tuple[int, int, float], ...]:

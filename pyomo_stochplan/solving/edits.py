@@ -20,7 +20,7 @@ from pyomo_stochplan.solving.program import Compiled
 
 def _pairs(block: Any, twin: Any) -> dict[int, Any]:
     """For each variable and constraint of the twin, by its id, the block's own; `None` if that has been deleted."""
-    pairs = {}
+    pairs: dict[int, Any] = {}
     for own_block, twin_block in zip(block._parts(), twin._parts()):
         for own, new in zip(own_block._declared, twin_block._declared):
             entries = dict(own.items())
@@ -42,7 +42,7 @@ def first_edit(compiled: Compiled, blocks: Sequence[Any]) -> str:
         for entry in entries:
             if id(entry.parent_component()) not in own:
                 return f"the model has the {kind} {entry.name}"
-    program, twins, all_columns, all_rows = compiled.program, [], [], []
+    program, matched = compiled.program, []
     for block in blocks:
         model = model_of(block.problem, Build())
         twin, pairs = Compiled(model), _pairs(block, model.plan)
@@ -52,7 +52,8 @@ def first_edit(compiled: Compiled, blocks: Sequence[Any]) -> str:
             constraints, rows, "deactivated or void"
         ):
             return edit
-        twins, all_columns, all_rows = [*twins, twin.program], [*all_columns, columns], [*all_rows, rows]
+        matched.append((twin.program, columns, rows))
+    twins, all_columns, all_rows = zip(*matched)
     columns, rows = np.concatenate(all_columns), np.concatenate(all_rows)
     if (len(rows), len(columns)) != program.matrix.shape:
         return "a block has more variables or constraints in use than it was built with"
@@ -62,31 +63,16 @@ def first_edit(compiled: Compiled, blocks: Sequence[Any]) -> str:
             [getattr(p, name)[p.columns :] if of_rows else getattr(p, name)[: p.columns] for p in twins]
         )
 
-    entries = program.matrix[:, columns][rows] - sparse.block_diag([twin.matrix for twin in twins])
-    n = program.columns
-    for changed, among, places, what in (
-        (
-            program.cost[columns] != joined("cost"),
-            compiled.variables,
-            columns,
-            "the objective's weight on {} is changed",
-        ),
-        (program.integer[columns] != joined("integer"), compiled.variables, columns, "the domain of {} is changed"),
-        (
-            (program.low[columns] != joined("low")) | (program.high[columns] != joined("high")),
-            compiled.variables,
-            columns,
-            "a bound of {} is changed",
-        ),
-        (
-            (program.low[n + rows] != joined("low", True))
-            | (program.high[n + rows] != joined("high", True))
-            | (abs(entries).sum(axis=1) > 0),
-            compiled.constraints,
-            rows,
-            "{} is changed",
-        ),
+    def moved(places: Array, of_rows: bool) -> Array:
+        return (program.low[places] != joined("low", of_rows)) | (program.high[places] != joined("high", of_rows))
+
+    for changed, what in (
+        (program.cost[columns] != joined("cost"), "the objective's weight on"),
+        (program.integer[columns] != joined("integer"), "the domain of"),
+        (moved(columns, of_rows=False), "a bound of"),
     ):
         if changed.any():
-            return what.format(among[places[changed.argmax()]].name)
-    return ""
+            return f"{what} {compiled.variables[columns[changed.argmax()]].name} is changed"
+    entries = program.matrix[:, columns][rows] - sparse.block_diag([twin.matrix for twin in twins])
+    changed = moved(program.columns + rows, of_rows=True) | (abs(entries).sum(axis=1) > 0)
+    return f"{compiled.constraints[rows[changed.argmax()]].name} is changed" if changed.any() else ""

@@ -131,7 +131,7 @@ def crowds(watch: Sequence[tuple[Array, float]], x: Array) -> bool:
 def _closest(compiled: Compiled, options: SolveOptions, clock: Clock) -> tuple[Compiled, Solution, bool]:
     """The solution of a model that seems infeasible: it may only be that its big Ms were too small."""
     budget = clock if options.on_shortfall == "minimize" or clock.limit else Clock(SECONDS)
-    for attempt in range(_WIDENINGS):
+    for _ in range(_WIDENINGS):
         limited = widen(compiled.sites, 100.0)
         compiled = Compiled(compiled.model) if limited else compiled
         elastic = Elastic(compiled)
@@ -144,7 +144,7 @@ def _closest(compiled: Compiled, options: SolveOptions, clock: Clock) -> tuple[C
             raise InfeasibleError(
                 "no plan meets the targets, and the time ran out before the cause was found"
             ) from None
-        if not limited or (attempt if closest is None else not crowds(watch_list(compiled), closest.x)):
+        if not limited or (closest is not None and not crowds(watch_list(compiled), closest.x)):
             break
     short = closest is None or closest.x[compiled.program.columns :].max(initial=0) > SHORT
     if closest is None or (short and options.on_shortfall == "raise"):

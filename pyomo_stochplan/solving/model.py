@@ -87,7 +87,12 @@ def _outcome(model: BlockData, options: SolveOptions) -> Outcome:
             raise NotExact("the model has no planning block")
         if _wants_duals(model):
             raise NotExact("the model has a suffix that asks for duals")
-        answers = [_answer(block, options) for block in blocks]
+        try:
+            answers = [_answer(block, options) for block in blocks]
+        except Short:
+            if edit := first_edit(compiled, blocks):  # what the user added may be what meets the targets
+                raise NotExact(edit) from None
+            raise
         if not (edit := first_edit(compiled, blocks)):
             return _by_kernels(compiled, blocks, answers)
         columns, values = _decided(compiled, blocks, answers)
@@ -102,7 +107,7 @@ def _outcome(model: BlockData, options: SolveOptions) -> Outcome:
 
 
 def solve_model(model: BlockData, options: SolveOptions) -> Outcome:
-    """A model's solution, not yet loaded. After a failure, its blocks refuse to report the values of an earlier solve."""
+    """A model's solution, not yet loaded. After a failure, its blocks refuse to report earlier values."""
     try:
         return _outcome(model, options)
     except (InfeasibleError, SolveError, TooLargeError):

@@ -55,6 +55,10 @@ class Optimizer:
         self.gap, self._solver, self._curves = DEFAULT_GAP if gap is None else gap, solver, curves
         self._refiner: Refiner | None = None
         self.engine.option("mip_abs_gap", _ABSOLUTE_GAP)
+        self.engine.option("mip_allow_cut_separation_at_nodes", False)  # measured: faster on lot sizing
+        if len(self.engine.integers) <= _FEW_INTEGERS:  # measured: they take three quarters of a small model's time
+            for heuristic in ("feasibility_jump", "rins", "rens", "root_reduced_cost"):
+                self.engine.option(f"mip_heuristic_run_{heuristic}", False)
         if curves:
             self.engine.option("primal_feasibility_tolerance", 1e-9)
 
@@ -140,7 +144,7 @@ class Optimizer:
                 raise SolveError("the solver's tolerances are too coarse for numbers of such different sizes")
             return found
         column = np.argmax(offset * abs(self.program.matrix).max(axis=0).toarray().ravel(), keepdims=True)
-        branches = []
+        branches: list[Solution] = []
         for low, high in ((engine.low[column], np.floor(run.x[column])), (np.ceil(run.x[column]), engine.high[column])):
             with engine.scratch(keep_rows=True):
                 engine.set_bounds(column, low, high)

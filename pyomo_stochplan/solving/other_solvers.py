@@ -40,7 +40,7 @@ def _flat_model(engine: Engine) -> pyo.ConcreteModel:
     x = list(model.x.values())
     for column, variable in enumerate(x):
         variable.bounds = _finite(engine.low[column]), _finite(engine.high[column])
-    for column in engine.integers if engine.discrete else ():
+    for column in engine.integers.tolist() if engine.discrete else ():
         x[column].domain = pyo.Integers
     model.rows = pyo.ConstraintList()
     for row, (start, stop) in enumerate(zip(matrix.indptr, matrix.indptr[1:])):

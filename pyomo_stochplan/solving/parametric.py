@@ -91,7 +91,7 @@ class _Linear:
         self._credit = _CREDIT
 
     def _certified(self, low: Array, high: Array) -> tuple[Array, Array, Array] | None:
-        """If the engine's basis is optimal for each objective in turn: its values, its members, and who is at the top."""
+        """If the engine's basis is optimal for each objective in turn: the values, the basis, who is at the top."""
         engine = self._engine
         if (basic := engine.basic()) is None or not self._program.matrix.nnz:
             return None
@@ -132,7 +132,9 @@ class _Linear:
         tests = np.vstack([value[basic] - low[basic], high[basic] - value[basic]])
         tests = tests[np.isfinite(tests[:, -1]) & tests[:, :-1].any(axis=1)]
         tests = tests[np.argsort(tests[:, -1])]
-        tightest = np.unique(tests[:, :-1], axis=0, return_index=True)[1] if len(tests) else slice(None)
+        direction = tests[:, :-1] @ np.random.default_rng(0).random(tests.shape[1] - 1)
+        # Of tests that differ only in their constant, the first is the tightest.
+        tightest = np.unique(direction, return_index=True)[1]
         return _Region(tests[tightest], self._outputs @ value[: self._program.columns])
 
     def _solve(self, case: int, values: Array) -> tuple[Array, _Region | None]:

@@ -47,8 +47,8 @@ def _check_common(data: PlanningData) -> None:
         item = data.items[capped.any(axis=1).argmax()]
         raise NotExact(f"item {item!r} has a max_inventory in period {period_of(capped)}")
     if (lots := (data.min_lot > 0) | (data.multiple[:, None] > 0)).any():
-        source = data.routes[lots.any(axis=1).argmax()][1]
-        raise NotExact(f"source {source!r} has a min_lot or lot_multiple in period {period_of(lots)}")
+        name = data.routes[lots.any(axis=1).argmax()][1]
+        raise NotExact(f"source {name!r} has a min_lot or lot_multiple in period {period_of(lots)}")
     for source, name in enumerate(data.sources):
         if source in data.cost_functions:
             raise NotExact(f"the capacity_cost of source {name!r} is a function")
@@ -177,7 +177,7 @@ def _exchange(data: PlanningData, options: SolveOptions) -> Answer:
         raise Short if violation.condition == "feasibility" else NotExact(violation.reason)
     clock = Clock(options.time_limit)
     for plan in exchange.improve(instance, DEFAULT_GAP if options.gap is None else options.gap):
-        if not clock.left:
+        if plan.certified or not clock.left:
             break
     if not np.isfinite(plan.cost) and not clock.left:
         raise SolveError(f"no solution was found within the time limit of {options.time_limit:g} s")

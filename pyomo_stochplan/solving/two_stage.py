@@ -83,7 +83,7 @@ def _run(problem: TwoStageProblem, options: SolveOptions) -> Answer:
         (shipping.contracts, "the shipping has contracts"),
         (
             shipping.truck_size and terms.fixed_cost.any(),
-            f"trucks are paid for in period {period_of(terms.fixed_cost > 0)}",
+            f"shipping is paid by the truck, first in period {period_of(terms.fixed_cost > 0)}",
         ),
         (not tariff.concave, "the shipping cost is not concave"),
         (second.true_cost.any(), "the target is soft"),
@@ -93,11 +93,20 @@ def _run(problem: TwoStageProblem, options: SolveOptions) -> Answer:
     linear = len(set(tariff.slopes)) == 1
     floor = supply_floor(second.required, second.free_supply, _early(problem)[1])
     instance = TwoStageData(
-        net_requirements(floor, second.free_supply)[1],
-        *(first.capacity[0], second.capacity[0], first.unit_cost[0], second.unit_cost[0]),
-        *(first.holding_cost[0], *second.holding_cost),
-        *(terms.fixed_cost + tariff.fixed, terms.unit_cost + tariff.slopes[0] * linear, terms.capacity, terms.lead),
-        *(first.opening[0], second.opening[0]),
+        demand=net_requirements(floor, second.free_supply)[1],
+        first_capacity=first.capacity[0],
+        second_capacity=second.capacity[0],
+        first_cost=first.unit_cost[0],
+        second_cost=second.unit_cost[0],
+        first_holding=first.holding_cost[0],
+        inbound_holding=second.holding_cost[0],
+        finished_holding=second.holding_cost[1],
+        fixed_cost=terms.fixed_cost + tariff.fixed,
+        shipping_cost=terms.unit_cost + tariff.slopes[0] * linear,
+        shipping_capacity=terms.capacity,
+        lead_time=terms.lead,
+        first_stock=first.opening[0],
+        inbound_stock=second.opening[0],
     )
     if shortage(instance) is not None:
         raise Short

@@ -9,7 +9,6 @@ from pytest import approx
 
 import pyomo_stochplan as sp
 from control_models.plain import REFERENCE, assert_agrees, periodic_cost
-from pyomo_stochplan.results.push_pull_rules import CappedShipment, FixedShipment, ProduceUpTo, ShipUpTo
 from pyomo_stochplan.solving import periodic_push_pull as solving
 
 CASES = json.loads((REFERENCE / "periodic_push_pull.json").read_text())
@@ -57,10 +56,10 @@ def test_optimum_is_that_of_brute_force(case):
 def test_restricted_forms_are_those_of_brute_force(case, point, size):
     level = point + size
     plain = {
-        CappedShipment(size): periodic_cost(case, lambda i1, i2: {0, min(i1, size)}),
-        FixedShipment(size): periodic_cost(case, lambda i1, i2: {0, size * (i1 >= size)}),
-        ShipUpTo(point, level): periodic_cost(case, lambda i1, i2: [min(level - i2, i1) * (i2 <= point)]),
-        ProduceUpTo(point, level): periodic_cost(case, None, lambda left: [(level - left) * (left <= point)]),
+        sp.CappedShipment(size): periodic_cost(case, lambda i1, i2: {0, min(i1, size)}),
+        sp.FixedShipment(size): periodic_cost(case, lambda i1, i2: {0, size * (i1 >= size)}),
+        sp.ShipUpTo(point, level): periodic_cost(case, lambda i1, i2: [min(level - i2, i1) * (i2 <= point)]),
+        sp.ProduceUpTo(point, level): periodic_cost(case, None, lambda left: [(level - left) * (left <= point)]),
     }
     assert {rule: total(problem_of(case), rule) for rule in plain} == approx(plain)
 
@@ -83,10 +82,10 @@ def test_unbounded_demand_is_truncated_without_loss():
     assert total(problem, solution) == approx(solution.objective, rel=1e-8)
 
 
-@pytest.mark.parametrize("kind", [CappedShipment, FixedShipment, ProduceUpTo, ShipUpTo])
+@pytest.mark.parametrize("kind", [sp.CappedShipment, sp.FixedShipment, sp.ProduceUpTo, sp.ShipUpTo])
 def test_tuning_finds_the_cheapest_of_a_form(kind):
     problem = replace(SMALL, periods=4)
-    paired = kind in (ProduceUpTo, ShipUpTo)
+    paired = kind in (sp.ProduceUpTo, sp.ShipUpTo)
     rules = [kind(*[point] * paired, level) for level in range(1, 11) for point in range(level if paired else 1)]
     best = sp.tune(problem, kind)
     assert total(problem, best) == approx(min(total(problem, rule) for rule in rules))
@@ -118,7 +117,7 @@ def top_up(state, period):
     return max(4 - state[1] + state[2] - state[0], 0) * (period < 6), state[0]
 
 
-@pytest.mark.parametrize("policy", ["optimal", ShipUpTo(1, 5), top_up], ids=["optimal", "restricted", "function"])
+@pytest.mark.parametrize("policy", ["optimal", sp.ShipUpTo(1, 5), top_up], ids=["optimal", "restricted", "function"])
 def test_simulation_agrees_with_the_exact_figures(policy):
     policy = sp.solve(SMALL).policy if policy == "optimal" else policy
     simulated = sp.simulate(SMALL, policy, paths=4000, warmup=1, seed=3, confidence=0.999)
@@ -163,4 +162,4 @@ def test_what_a_policy_cannot_answer_is_refused():
     with pytest.raises(sp.UnsupportedError, match="finite horizon"):
         sp.evaluate(SMALL, policy, long_run=True)
     with pytest.raises(sp.InputError, match="at least the reorder_point"):
-        ShipUpTo(3, 2)
+        sp.ShipUpTo(3, 2)

@@ -9,7 +9,6 @@ from pytest import approx
 
 import pyomo_stochplan as sp
 from control_models.plain import REFERENCE, assert_agrees, push_pull_cost
-from pyomo_stochplan.results.push_pull_rules import CappedShipment, FixedShipment
 from pyomo_stochplan.solving import push_pull as solving
 from stochplan_solvers import push_pull as kernel
 
@@ -37,7 +36,7 @@ def test_table_1(row):
         linear = replace(restricted, shipment_cost=0, unit_shipping_cost=row.K / row.Q)
         found = [sp.solve(restricted).objective, sp.solve(linear).objective]
         assert found == approx([row.exact_restricted_at_Q, row.exact_linear_at_Q], abs=1.5e-6)
-        best = sp.tune(problem, CappedShipment)
+        best = sp.tune(problem, sp.CappedShipment)
         assert sp.evaluate(problem, best).cost.mean == approx(row.exact_restricted_best_Q, abs=1.5e-6)
 
 
@@ -99,7 +98,7 @@ def test_the_state_space_grows_from_a_poor_guess(monkeypatch):
 def test_the_search_finds_the_best_of_all_limits(first, second, holding, shipment):
     problem = sp.PushPullProblem(1, (first, second), (1, holding), 12, shipment)
     costs = [sp.solve(replace(problem, max_shipment=limit)).objective for limit in range(1, 21)]
-    assert costs[sp.tune(problem, CappedShipment).quantity - 1] == approx(min(costs), rel=5e-8)
+    assert costs[sp.tune(problem, sp.CappedShipment).quantity - 1] == approx(min(costs), rel=5e-8)
 
 
 def one_for_one(state):
@@ -114,7 +113,9 @@ def test_a_users_policy_has_the_cost_that_queueing_theory_gives():
     assert (exact.no_stockout.mean, exact.fill_rate.mean) == approx((2 / 3, 0))
 
 
-@pytest.mark.parametrize("policy", ["optimal", CappedShipment(3), one_for_one], ids=["optimal", "capped", "function"])
+@pytest.mark.parametrize(
+    "policy", ["optimal", sp.CappedShipment(3), one_for_one], ids=["optimal", "capped", "function"]
+)
 def test_simulation_agrees_with_the_exact_figures(policy):
     problem = replace(SMALL, unit_shipping_cost=2)
     policy = sp.solve(problem) if policy == "optimal" else policy
@@ -135,8 +136,8 @@ def test_the_trace_follows_the_policy_and_all_policies_see_the_same_orders():
 
 def test_a_capped_rule_acts_as_the_restricted_optimum():
     restricted = sp.solve(replace(SMALL, max_shipment=3))
-    assert CappedShipment(3).to_frame(SMALL).equals(restricted.policy.to_frame())
-    assert CappedShipment(3, problem=SMALL)((5, 0, 4)).ship == restricted.policy((5, 0, 1000)).ship == 3
+    assert sp.CappedShipment(3).to_frame(SMALL).equals(restricted.policy.to_frame())
+    assert sp.CappedShipment(3, problem=SMALL)((5, 0, 4)).ship == restricted.policy((5, 0, 1000)).ship == 3
     assert "Units to ship" in repr(restricted)
 
 
@@ -162,7 +163,7 @@ def test_bad_data_is_refused(change, message):
         (lambda state: (1, 1), sp.InputError, r"in state \(0, 0, 0\) the policy ships 1, which is more"),
         (lambda state: (2, 0), sp.InputError, "produce = 2"),
         (lambda state: 1, sp.InputError, r"must return \(produce, ship\)"),
-        (FixedShipment(3), sp.InputError, "not FixedShipment"),
+        (sp.FixedShipment(3), sp.InputError, "not sp.FixedShipment"),
         (lambda state: (0, 0), sp.UnsupportedError, "orders reaches .* may grow without limit"),
         (lambda state: (1, 0), sp.UnsupportedError, "stock_1 reaches .* may grow without limit"),
     ],
@@ -173,6 +174,6 @@ def test_bad_policies_are_refused(policy, error, message):
 
 
 def test_a_policy_must_keep_to_the_problems_limit():
-    for policy in (sp.solve(SMALL), CappedShipment(3)):
+    for policy in (sp.solve(SMALL), sp.CappedShipment(3)):
         with pytest.raises(sp.InputError, match="max_shipment"):
             sp.evaluate(replace(SMALL, max_shipment=2), policy)

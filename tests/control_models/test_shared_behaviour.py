@@ -14,7 +14,6 @@ from pytest import approx
 
 import pyomo_stochplan as sp
 from pyomo_stochplan import _progress
-from pyomo_stochplan.results.push_pull_rules import CappedShipment
 from pyomo_stochplan.solving import mdp
 from stochplan_solvers.value_iteration import iterate, relax, settle
 
@@ -143,7 +142,7 @@ def test_the_seed_alone_fixes_a_simulation(problem):
 
 @each_problem
 def test_compare_pairs_the_paths(problem):
-    other = sp.XTRule(4, 3) if problem is ORDERS else CappedShipment(5)
+    other = sp.XTRule(4, 3) if problem is ORDERS else sp.CappedShipment(5)
     periods = getattr(problem, "periods", 40)
     row = sp.compare(problem, {"best": sp.solve(problem), "other": other}, paths=300, periods=periods, seed=0).loc[
         "other"

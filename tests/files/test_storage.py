@@ -57,7 +57,7 @@ def test_round_trip(build, suffix, tmp_path):
 
 def test_every_public_class_of_data_is_in_the_format():
     layers = ("problems.", "demand.")
-    public = [name for name, module in sp._MODULES.items() if module.startswith(layers)]
+    public = [name for name in sp.__all__ if getattr(sp, name).__module__.partition(".")[2].startswith(layers)]
     assert {name for name in public if is_dataclass(getattr(sp, name))} <= set(CLASSES)
     assert {type(build()).__name__ for build in BUILDERS} == set(PROBLEMS)
 
