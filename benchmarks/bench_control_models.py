@@ -20,7 +20,6 @@ from scipy import stats
 import pyomo_stochplan as sp
 from harness import Row, main, peak_gb, timed
 from pyomo_stochplan.problems.make_to_order import order_pmfs
-from pyomo_stochplan.results.push_pull_rules import CappedShipment
 from pyomo_stochplan.solving.push_pull import scaled
 from stochplan_solvers import make_to_order, push_pull
 
@@ -105,7 +104,7 @@ def against_mdpsolver(row):
 def whole_table():
     for row in TABLE:
         problem = push_pull_problem(row)
-        restricted = replace(problem, max_shipment=sp.tune(problem, CappedShipment).quantity)
+        restricted = replace(problem, max_shipment=sp.tune(problem, sp.CappedShipment).quantity)
         linear = replace(problem, max_shipment=row.Q, shipment_cost=0, unit_shipping_cost=row.K / row.Q)
         found = [sp.solve(variant).objective for variant in (problem, restricted, linear)]
         check(found, [row.exact_optimal, row.exact_restricted_best_Q, row.exact_linear_at_Q])

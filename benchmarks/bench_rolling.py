@@ -1,0 +1,122 @@
+"""The rolling horizon, per decision, against building and solving a hand-written Pyomo model for each decision."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyomo.environ as pyo
+from scipy import stats
+
+import pyomo_stochplan as sp
+from harness import Row, main, peak_gb, timed
+
+WINDOW, RAMP = 10, 4
+
+
+@dataclass
+class Case:
+    """Items with normal demand, a plant that they share, and a partner without limit."""
+
+    mean: list
+    sd: list
+    holding: list
+    partner_cost: list
+    capacity: float
+    setup: float = 0
+    ramped: bool = False
+
+    def problem(self, periods):
+        names = [f"item {i}" for i in range(len(self.mean))]
+        items = [
+            sp.Item(n, sp.Normal(m, s), h, sp.NoStockout(0.95))
+            for n, m, s, h in zip(names, self.mean, self.sd, self.holding)
+        ]
+        plant = sp.Source("plant", unit_cost=4, capacity=self.capacity, setup_cost=self.setup)
+        return sp.PlanningProblem(
+            periods, items, [plant, sp.Source("partner", unit_cost=dict(zip(names, self.partner_cost)))]
+        )
+
+
+def ramp(block):
+    made = {t: block.production["item 0", "plant", t] for t in block.periods}
+    block.ramp = pyo.Constraint(list(made)[1:], rule=lambda b, t: made[t] - made[t - 1] <= RAMP)
+
+
+def decide_by_hand(case, stock, safety):
+    items, periods, m = range(len(stock)), range(WINDOW), pyo.ConcreteModel()
+    m.x = pyo.Var(items, range(2), periods, within=pyo.NonNegativeReals)
+    m.stock = pyo.Var(items, periods, bounds=lambda m, i, t: (safety[i][t], None))
+
+    def balance(m, i, t):
+        return m.stock[i, t] == (m.stock[i, t - 1] if t else stock[i]) + m.x[i, 0, t] + m.x[i, 1, t] - case.mean[i]
+
+    m.balance = pyo.Constraint(items, periods, rule=balance)
+    m.capacity = pyo.Constraint(periods, rule=lambda m, t: sum(m.x[i, 0, t] for i in items) <= case.capacity)
+    cost = sum(
+        4 * m.x[i, 0, t] + case.partner_cost[i] * m.x[i, 1, t] + case.holding[i] * m.stock[i, t] for i, t in m.stock
+    )
+    if case.ramped:
+        m.ramp = pyo.Constraint(periods[1:], rule=lambda m, t: m.x[0, 0, t] - m.x[0, 0, t - 1] <= RAMP)
+    if case.setup:
+        m.y = pyo.Var(items, periods, within=pyo.Binary)
+        m.needs = pyo.Constraint(items, periods, rule=lambda m, i, t: m.x[i, 0, t] <= case.capacity * m.y[i, t])
+        cost += case.setup * sum(m.y.values())
+    m.cost = pyo.Objective(expr=cost)
+    pyo.SolverFactory("highs").solve(m)
+    return np.array([m.x[i, 0, 0].value + m.x[i, 1, 0].value for i in items])
+
+
+def loop_by_hand(case, decisions):
+    rng, stock = np.random.default_rng(0), np.zeros(len(case.mean))
+    safety = (stats.norm.ppf(0.95) * np.outer(case.sd, np.sqrt(np.arange(1, WINDOW + 1)))).tolist()
+    for _ in range(decisions):
+        stock += decide_by_hand(case, stock.tolist(), safety) - rng.normal(case.mean, case.sd)
+
+
+def rolling(name, case, paths, periods, by_hand):
+    policy = sp.RollingHorizon(WINDOW, customize=ramp if case.ramped else None)
+    ours, _ = timed(lambda: sp.simulate(case.problem(periods), policy, paths, seed=0))
+    theirs, _ = timed(lambda: loop_by_hand(case, by_hand))
+    note = f"{paths:,} paths x {periods:,} periods in {ours:.1f} s"
+    return Row(
+        f"rolling decision: {name}", ours / (paths * periods), theirs / by_hand, "rebuilding the Pyomo model", note
+    )
+
+
+PAPER = Case([10.0], [3.0], [1.0], [6.0], 11)
+_draw = np.random.default_rng(0).uniform
+_mean = _draw(5, 30, 20)
+TWENTY = Case(
+    _mean.tolist(),
+    (_mean * _draw(0.2, 0.5, 20)).tolist(),
+    _draw(0.3, 2, 20).tolist(),
+    _draw(5, 9, 20).tolist(),
+    1.1 * _mean.sum(),
+)
+
+
+def run():
+    sp.simulate(PAPER.problem(12), sp.RollingHorizon(WINDOW), 2)
+    loop_by_hand(PAPER, 2)
+    yield rolling(
+        "the paper's experiment, normal demand, a ramp constraint", replace(PAPER, ramped=True), 5000, 1000, 200
+    )
+    yield rolling("the same without the constraint", PAPER, 5000, 1000, 200)
+    yield rolling("20 items that share a capacity", TWENTY, 200, 100, 50)
+    yield rolling("a window with set-ups", replace(PAPER, capacity=30, setup=20), 5, 40, 60)
+    for paths, periods in ((5000, 1000), (5000, 10_000)):
+        problem = sp.PlanningProblem(
+            periods,
+            [sp.Item("x", sp.Poisson(10), 1, sp.NoStockout(0.95))],
+            [sp.Source("plant", unit_cost=4, lead_time=1)],
+        )
+        seconds, _ = timed(lambda problem=problem, paths=paths: sp.simulate(problem, sp.BaseStock(28), paths, seed=0))
+        rate = paths * periods / seconds
+        yield Row(
+            f"a period of a base-stock rule, {paths * periods:,} in all",
+            1 / rate,
+            note=f"{rate / 1e6:.0f} million a second; peak so far {peak_gb():.2f} GB",
+        )
+
+
+if __name__ == "__main__":
+    main(run)
