@@ -5,7 +5,6 @@ Production/Distribution Problems". The paper prints no data for them, so this pr
 """
 
 import pyomo_stochplan as sp
-from pyomo_stochplan.results.push_pull_rules import CappedShipment, FixedShipment, ProduceUpTo, ShipUpTo
 
 problem = sp.PeriodicPushPullProblem(
     periods=10,
@@ -20,7 +19,7 @@ problem = sp.PeriodicPushPullProblem(
 best = sp.solve(problem)
 print(best, end="\n\n")
 
-for form in (CappedShipment, FixedShipment, ShipUpTo, ProduceUpTo):
+for form in (sp.CappedShipment, sp.FixedShipment, sp.ShipUpTo, sp.ProduceUpTo):
     rule = sp.tune(problem, form)
     cost = sp.evaluate(problem, rule).cost.mean * problem.periods
     print(f"{rule!r:<46} {cost:8.2f}  {cost / best.objective - 1:6.2%} above the optimum")

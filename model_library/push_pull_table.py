@@ -12,7 +12,6 @@ from dataclasses import replace
 import pandas as pd
 
 import pyomo_stochplan as sp
-from pyomo_stochplan.results.push_pull_rules import CappedShipment
 
 rates = [(0.2, 0.4, 0.4), (0.15, 0.6, 0.25), (0.15, 0.25, 0.6)]
 cases = itertools.product(rates if "--full" in sys.argv else rates[:1], (250, 1000, 4000), [(1, 2, 5), (1, 4, 15)])
@@ -21,7 +20,7 @@ papers_limits = [36, 8, 37, 17, 46, 29, 9, 6, 18, 12, 36, 24, 12, 5, 30, 15, 30,
 rows = []
 for ((arrival, *production), fixed, (*holding, backorder)), limit in zip(cases, papers_limits):
     problem = sp.PushPullProblem(arrival, production, holding, backorder, fixed)
-    capped = sp.tune(problem, CappedShipment)
+    capped = sp.tune(problem, sp.CappedShipment)
     linear = replace(problem, shipment_cost=0, max_shipment=limit, unit_shipping_cost=fixed / limit)
     rows.append(
         {
