@@ -1,0 +1,56 @@
+site_name: pyomo_stochplan
+site_description: Production planning under random demand, as Pyomo blocks
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+nav:
+  - Home: index.md
+  - tutorial.md
+  - Guides:
+      - guides/service-level.md
+      - guides/constraints.md
+      - guides/chains.md
+      - guides/rolling.md
+      - guides/fit-and-backtest.md
+      - guides/plots-and-reports.md
+      - guides/extending.md
+  - Models:
+      - models/planning.md
+      - models/soft-targets.md
+      - models/two-stage.md
+      - models/contracts.md
+      - models/no-bc.md
+      - models/make-to-order.md
+      - models/push-pull.md
+  - Reference:
+      - reference/api.md
+      - reference/command-line.md
+      - reference/history-files.md
+      - reference/file-format.md
+  - architecture.md
+  - benchmarks.md
+  - calibration.md
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.arithmatex:
+      generic: true
+extra_javascript:
+  - https://cdnjs.cloudflare.com/ajax/libs/mathjax/3.2.2/es5/tex-mml-chtml.min.js
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            filters: ["!^_", "!^build$"]
