@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
@@ -17,6 +18,7 @@ from pyomo.core.expr import LinearExpression, identify_variables
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.errors import InputError, SolveError
+from pyomo_stochplan.results.plan import Plan, warn_of_early_misses
 
 Relation: TypeAlias = Any
 """A Pyomo equality or inequality, or `Constraint.Skip`."""
@@ -84,6 +86,12 @@ def weighted(weights: Array, variables: Iterable[Any]) -> Term:
     """The sum of weights times variables, without the terms whose weight is zero."""
     terms = [(weight, variable) for weight, variable in zip(np.ravel(weights).tolist(), variables) if weight]
     return LinearExpression(linear_coefs=[w for w, _ in terms], linear_vars=[v for _, v in terms]) if terms else 0
+
+
+def is_zero(expression: Any) -> bool:
+    """Whether nothing has been added to a named expression."""
+    body = expression.arg(0)
+    return bool(body == 0 if type(body) in (int, float) else body.is_constant() and body() == 0)
 
 
 def table(variable: Any, columns: int) -> Array:
@@ -173,6 +181,20 @@ class LibraryBlockData(BlockData):
     def _missed_charge(self) -> float:
         """What makes up for the credit that `cost` gives on the negative stock of a missed known demand."""
         return 0.0
+
+
+class ProblemBlockData(LibraryBlockData):
+    """The block of a whole problem."""
+
+    def _plan(self, record: Record, objective: float | None = None) -> tuple[Plan, pd.DataFrame]:
+        """The plan, and the targets that it misses before anything can arrive."""
+        raise NotImplementedError
+
+    def solution(self) -> Any:
+        """The plan that the variables hold. Raises `SolveError` if they hold none, or one that no longer fits."""
+        plan, missed = self._plan(self._verified())
+        warn_of_early_misses(missed)
+        return plan
 
 
 def _outside(value: float, low: float | None, high: float | None, row: Any = None) -> bool:

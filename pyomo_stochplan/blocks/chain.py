@@ -10,7 +10,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import declare_custom_block
 
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan.blocks.base import Build, LibraryBlockData, Record, problem_argument
+from pyomo_stochplan.blocks.base import Build, ProblemBlockData, Record, problem_argument
 from pyomo_stochplan.blocks.lane import LaneBlock
 from pyomo_stochplan.blocks.limits import size_limits
 from pyomo_stochplan.blocks.planning import PlanningBlock, PlanningBlockData, model_bytes
@@ -20,11 +20,10 @@ from pyomo_stochplan.problems.network import network_of
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.problems.two_stage import TwoStageProblem
 from pyomo_stochplan.results.network_plans import SupplyChainPlan, chain_fields
-from pyomo_stochplan.results.plan import warn_of_early_misses
 
 
 @declare_custom_block(name="SupplyChainBlock", rule="build")
-class SupplyChainBlockData(LibraryBlockData):
+class SupplyChainBlockData(ProblemBlockData):
     """`SupplyChainBlock(problem=...)`: a `SupplyChain` as Pyomo components. It declares no objective.
 
     Attributes:
@@ -33,6 +32,7 @@ class SupplyChainBlockData(LibraryBlockData):
         site: The `PlanningBlock` or `TwoStageBlock` of each site, `[name]`.
         lane: The `LaneBlock` of each lane, `[origin, destination]`.
         cost: Expression of the total cost.
+        solution: `solution()` gives the `SupplyChainPlan` that the variables hold.
     """
 
     def build(self, *index: Any, problem: Any = None, _build: Build | None = None) -> None:
@@ -76,12 +76,6 @@ class SupplyChainBlockData(LibraryBlockData):
         )
         missed = pd.concat([table.assign(site=name) for name, (_, table) in sites.items()])
         return SupplyChainPlan(**self._header(record, objective), **fields, problem=self.problem), missed
-
-    def solution(self) -> SupplyChainPlan:
-        """The plan that the variables hold. Raises `SolveError` if they hold none, or one that no longer fits."""
-        plan, missed = self._plan(self._verified())
-        warn_of_early_misses(missed)
-        return plan
 
 
 SupplyChainBlock: Any = globals()["SupplyChainBlock"]  # made by the decorator

@@ -9,9 +9,10 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import declare_custom_block
+from pyomo.core.expr import LinearExpression
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.blocks.base import Build, LibraryBlockData, Relation, Term, argument, table, weighted
+from pyomo_stochplan.blocks.base import Build, LibraryBlockData, Relation, Term, argument, is_zero, table, weighted
 from pyomo_stochplan.blocks.contracts import add_contracts, contract_rows
 from pyomo_stochplan.blocks.limits import connected, size_limits
 from pyomo_stochplan.blocks.tiers import add_tiers
@@ -25,7 +26,7 @@ from pyomo_stochplan.results.plan import tidy
 
 def _volume(lane: LaneBlockData, period: int) -> Term:
     """All the items that leave together."""
-    return pyo.quicksum([lane.flow[cargo.name, period] for cargo in lane._cargo])
+    return LinearExpression([lane.flow[cargo.name, period] for cargo in lane._cargo])
 
 
 def _within_capacity(lane: LaneBlockData, period: int) -> Relation:
@@ -47,6 +48,10 @@ def _needs_shipment(lane: LaneBlockData, period: int) -> Relation:
 def _needs_trucks(lane: LaneBlockData, period: int) -> Relation:
     """What goes at the spot rate fits in the trucks."""
     return lane._at_spot(period) <= lane.shipping.truck_size * lane.trucks[period]
+
+
+def _add(expression: Any, term: Term) -> None:
+    expression.set_value(term if is_zero(expression) else expression.expr + term)
 
 
 def _end(block: Any, name: str) -> Any:
@@ -151,16 +156,16 @@ class LaneBlockData(LibraryBlockData):
     def _attach(self, in_transit: Any) -> None:
         source, sink = self._ends
         periods, lead = sink._arrays.periods, self._terms.lead
-        flows = iter(self.flow.values())
-        for cargo, row in zip(self._cargo, self._delivered):
-            for period, flow in zip(periods, flows):
-                if period + lead <= periods[-1]:
-                    leaving, arriving = source.outflow[cargo.taken, period], sink.inflow[cargo.delivered, period + lead]
-                    leaving.set_value(leaving.expr + flow)
-                    arriving.set_value(arriving.expr + flow)
+        flows, leaving, arriving = (
+            np.fromiter(component.values(), dtype=object).reshape(-1, len(periods))
+            for component in (self.flow, source.outflow, sink.inflow)
+        )
+        for cargo, own, taken, row in zip(self._cargo, flows, self._taken, self._delivered):
+            for flow, out, into in zip(own, leaving[taken], arriving[row, lead:]):
+                _add(out, flow)
+                _add(into, flow)
             for period, quantity in in_transit.get(cargo.name, {}).items():
-                arriving = sink.inflow[cargo.delivered, period]
-                arriving.set_value(arriving.expr + quantity)
+                _add(arriving[row, period - 1], quantity)
                 sink._free = sink._free.copy()
                 sink._free[row, period - 1 :] += quantity
         source._lanes_out.append(self)

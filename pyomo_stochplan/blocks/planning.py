@@ -17,7 +17,7 @@ from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.blocks import planning_rules as rules
 from pyomo_stochplan.blocks.base import (
     Build,
-    LibraryBlockData,
+    ProblemBlockData,
     Record,
     Term,
     argument,
@@ -32,7 +32,7 @@ from pyomo_stochplan.blocks.limits import size_limits
 from pyomo_stochplan.blocks.tiers import add_tiers
 from pyomo_stochplan.problems.arrays import PlanningData, supply_floor
 from pyomo_stochplan.problems.planning import PlanningProblem
-from pyomo_stochplan.results.plan import Plan, early_misses, no_prices, plan_fields, warn_of_early_misses
+from pyomo_stochplan.results.plan import Plan, early_misses, no_prices, plan_fields
 
 _BYTES_PER_ENTRY = 1000
 """For each variable or constraint, through building and solving; measured on the large benchmark."""
@@ -46,7 +46,7 @@ def model_bytes(data: PlanningData, tangents: int = Build.tangents) -> float:
 
 
 @declare_custom_block(name="PlanningBlock", rule="build")
-class PlanningBlockData(LibraryBlockData):
+class PlanningBlockData(ProblemBlockData):
     """`PlanningBlock(problem=...)`: a `PlanningProblem` as Pyomo components. It declares no objective.
 
     Positional arguments are index sets; then `problem` may be a dict by index, or a rule.
@@ -66,6 +66,7 @@ class PlanningBlockData(LibraryBlockData):
         max_lot: Mutable parameter `[item, source, period]`: the big M of each set-up.
         service: Constraint `[item, period]` that holds the target.
         cost: Expression of the total cost.
+        solution: `solution()` gives the `Plan` that the variables hold.
     """
 
     _arrays: PlanningData
@@ -247,18 +248,11 @@ class PlanningBlockData(LibraryBlockData):
         return self._prices if record.values else no_prices
 
     def _plan(self, record: Record, objective: float | None = None) -> tuple[Plan, pd.DataFrame]:
-        """The plan, and the targets that it misses before anything can arrive."""
         fields = self._fields()
         plan = Plan(
             **self._header(record, objective), **fields, problem=self.problem, _prices=self._price_table(record)
         )
         return plan, early_misses(plan.inventory, self._early)
-
-    def solution(self) -> Plan:
-        """The plan that the variables hold. Raises `SolveError` if they hold none, or one that no longer fits."""
-        plan, missed = self._plan(self._verified())
-        warn_of_early_misses(missed)
-        return plan
 
 
 PlanningBlock: Any = globals()["PlanningBlock"]  # made by the decorator

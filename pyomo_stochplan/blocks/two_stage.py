@@ -10,18 +10,18 @@ import pandas as pd
 import pyomo.environ as pyo
 from pyomo.core.base.block import declare_custom_block
 
-from pyomo_stochplan.blocks.base import Build, LibraryBlockData, Record, argument, problem_argument
+from pyomo_stochplan.blocks.base import Build, ProblemBlockData, Record, argument, problem_argument
 from pyomo_stochplan.blocks.lane import LaneBlock
 from pyomo_stochplan.blocks.limits import size_limits
 from pyomo_stochplan.blocks.planning import PlanningBlock
 from pyomo_stochplan.problems.network import stage_names
 from pyomo_stochplan.problems.two_stage import PART, PRODUCT, STAGES, TwoStageProblem
 from pyomo_stochplan.results.network_plans import TwoStagePlan, joined_prices, two_stage_fields
-from pyomo_stochplan.results.plan import early_misses, warn_of_early_misses
+from pyomo_stochplan.results.plan import early_misses
 
 
 @declare_custom_block(name="TwoStageBlock", rule="build")
-class TwoStageBlockData(LibraryBlockData):
+class TwoStageBlockData(ProblemBlockData):
     """`TwoStageBlock(problem=...)`: a `TwoStageProblem` as Pyomo components. It declares no objective.
 
     Attributes:
@@ -36,6 +36,7 @@ class TwoStageBlockData(LibraryBlockData):
         stage: The `PlanningBlock` of each stage, `[1]` and `[2]`, with the items `"part"` and `"product"`.
         lane: The `LaneBlock` between them.
         cost: Expression of the total cost.
+        solution: `solution()` gives the `TwoStagePlan` that the variables hold.
     """
 
     production = property(attrgetter("views.production"))
@@ -90,12 +91,6 @@ class TwoStageBlockData(LibraryBlockData):
             _prices=partial(joined_prices, [stage._price_table(record) for stage in self._stages]),
         )
         return plan, early_misses(second["inventory"], self._stages[1]._early)
-
-    def solution(self) -> TwoStagePlan:
-        """The plan that the variables hold. Raises `SolveError` if they hold none, or one that no longer fits."""
-        plan, missed = self._plan(self._verified())
-        warn_of_early_misses(missed)
-        return plan
 
 
 TwoStageBlock: Any = globals()["TwoStageBlock"]  # made by the decorator

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.expr.numvalue import is_constant, value
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.blocks.base import Build
+from pyomo_stochplan.blocks.base import Build, is_zero
 from pyomo_stochplan.blocks.chain import lanes_of, model_of, sites_of
 from pyomo_stochplan.blocks.limits import size_limits
 from pyomo_stochplan.control.system import State, System
@@ -28,10 +27,6 @@ from pyomo_stochplan.solving.program import Compiled
 
 TANGENTS = 40
 """A window's convex costs are not refined, since its LP must be the same for every path; so it has more tangents."""
-
-
-def _is_zero(expression: Any) -> bool:
-    return bool(is_constant(expression.expr) and value(expression.expr) == 0)
 
 
 class Window:
@@ -86,7 +81,7 @@ class Window:
         data = [site._arrays for site in self.sites]
         self._total, self._required = np.vstack([d.demand.total for d in data]), np.vstack([d.required for d in data])
         self._early = np.vstack([site._early for site in self.sites])
-        used = np.array([not _is_zero(flow) for site in self.sites for flow in site.outflow.values()])
+        used = np.array([not is_zero(flow) for site in self.sites for flow in site.outflow.values()])
         self._drawn = np.asarray(used.reshape(self._early.shape).any(axis=1))
         self._drawn[[stock for stock, _ in self.system.draws]] = True
         self._capped = np.isfinite(program.high[self._inventory]) & np.vstack([np.isfinite(d.ceiling) for d in data])

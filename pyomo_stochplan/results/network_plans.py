@@ -17,6 +17,7 @@ from pyomo_stochplan.results.base import Printable, Result, figure
 from pyomo_stochplan.results.plan import Plan, by_period, tidy
 
 CONTRACT_COLUMNS = ["contract", "quantity", "carried", "cost"]
+_NO_CONTRACTS = pd.DataFrame(columns=CONTRACT_COLUMNS)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -70,7 +71,7 @@ def lane_plan(
     return LanePlan(
         shipments=pd.DataFrame(shipments),
         loads=pd.DataFrame(loads),
-        contracts=pd.DataFrame(list(contracts), columns=CONTRACT_COLUMNS),
+        contracts=pd.DataFrame(list(contracts), columns=CONTRACT_COLUMNS) if contracts else _NO_CONTRACTS.copy(),
         costs=pd.Series(
             {"shipping": spot_cost, "contracts": sum(row[3] for row in contracts)}, dtype=float, name="cost"
         ),
@@ -83,7 +84,10 @@ def _stacked(tables: Mapping[Any, pd.DataFrame], keys: list[str]) -> pd.DataFram
 
 
 def _total(parts: Sequence[pd.Series]) -> pd.Series:
-    return pd.concat(parts).groupby(level=0, sort=False).sum().rename("cost")
+    total: dict[str, float] = {}
+    for name, cost in (entry for part in parts for entry in part.items()):
+        total[name] = total.get(name, 0.0) + cost
+    return pd.Series(total, name="cost")
 
 
 def _site_prices(sites: Mapping[str, Plan]) -> pd.DataFrame:
@@ -124,15 +128,18 @@ class TwoStagePlan(Plan):
 
 def two_stage_fields(first: Mapping[str, Any], second: Mapping[str, Any], lane: LanePlan) -> dict[str, Any]:
     """The tables of a `TwoStagePlan`, from those of its two stages and of its lane."""
-    periods = len(lane.loads)
-    made = [stage["production"].quantity.to_numpy() for stage in (first, second)]
-    net = [(stage["inventory"].on_hand - stage["inventory"].backlog).to_numpy() for stage in (first, second)]
-    period = lane.loads.period.to_numpy()
+    period, trucks = (lane.loads[name].to_numpy() for name in ("period", "trucks"))
+    periods = len(period)
+    made = [stage["production"]["quantity"].to_numpy() for stage in (first, second)]
+    net = [
+        stage["inventory"]["on_hand"].to_numpy() - stage["inventory"]["backlog"].to_numpy() for stage in (first, second)
+    ]
+    shipments = {name: lane.shipments[name].to_numpy() for name in ("period", "arrival", "quantity")}
     return {
         "production": pd.DataFrame(
             {"stage": np.repeat([1, 2], periods), "period": np.tile(period, 2), "quantity": np.concatenate(made)}
         ),
-        "shipments": lane.shipments.drop(columns="item").assign(trucks=lane.loads.trucks[: len(lane.shipments)]),
+        "shipments": pd.DataFrame(shipments | {"trucks": trucks[: len(lane.shipments)]}),
         "buffers": pd.DataFrame(
             {"period": period, "first": net[0], "inbound": net[1][:periods], "finished": net[1][periods:]}
         ),

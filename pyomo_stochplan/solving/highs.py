@@ -18,8 +18,6 @@ from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.solving.program import Program
 
 _STATUS = highspy.HighsModelStatus
-_LARGE_LP = 30_000
-_DANTZIG = 0
 
 
 class Clock:
@@ -76,8 +74,6 @@ class Engine:
         )
         if status == highspy.HighsStatus.kError:
             raise SolveError("HiGHS refuses the model: a coefficient is 1e15 or more. Use larger units")
-        if n > _LARGE_LP and not len(self.integers):
-            self.option("simplex_dual_edge_weight_strategy", _DANTZIG)  # measured: steepest edge is twice as slow here
 
     def option(self, name: str, value: float | str | bool) -> None:
         if self.highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:

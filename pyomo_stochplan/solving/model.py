@@ -16,6 +16,7 @@ from pyomo_stochplan._families import load_family
 from pyomo_stochplan.blocks.base import Record
 from pyomo_stochplan.blocks.chain import lanes_of, sites_of
 from pyomo_stochplan.errors import InfeasibleError, SolveError, TooLargeError
+from pyomo_stochplan.problems.network import Site
 from pyomo_stochplan.results.base import Result
 from pyomo_stochplan.results.plan import no_prices
 from pyomo_stochplan.solving.api import SolveOptions, solve_problem
@@ -33,8 +34,6 @@ def _outermost(compiled: Compiled) -> list[Any]:
 
 
 def _answer(block: Any, options: SolveOptions) -> Answer:
-    if not hasattr(block, "problem"):
-        raise NotExact(f"no specialised algorithm covers {block.name}")
     load_family("solving", type(block.problem))
     return run_kernel(block.problem, options)
 
@@ -85,6 +84,9 @@ def _outcome(model: BlockData, options: SolveOptions) -> Outcome:
     try:
         if not blocks:
             raise NotExact("the model has no planning block")
+        for block in blocks:
+            if not isinstance(getattr(block, "problem", None), Site):
+                raise NotExact(f"no specialised algorithm covers the block {block.name!r}")
         if _wants_duals(model):
             raise NotExact("the model has a suffix that asks for duals")
         try:

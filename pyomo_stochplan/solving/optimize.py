@@ -23,6 +23,7 @@ _ROUNDS = 100
 _BRANCH_DEPTH = 12
 _FEW_INTEGERS, _LITTLE_EFFORT, _TIE_NODES = 60, 1000, 200
 """Ties between integer choices are broken by a second search, so only where the first was small."""
+_LARGE_LP, _DANTZIG, _DEVEX = 30_000, 0, 1
 _NO_LIMIT = 2**31 - 1
 
 
@@ -59,6 +60,10 @@ class Optimizer:
         if len(self.engine.integers) <= _FEW_INTEGERS:  # measured: they take three quarters of a small model's time
             for heuristic in ("feasibility_jump", "rins", "rens", "root_reduced_cost"):
                 self.engine.option(f"mip_heuristic_run_{heuristic}", False)
+        if program.columns > _LARGE_LP and not program.integer.any() and program.ties.any():
+            # Measured on our own large LPs: steepest-edge pricing takes twice as long, and more.
+            plain = not curves and np.count_nonzero(program.ties[0]) > program.columns / 2
+            self.engine.option("simplex_dual_edge_weight_strategy", _DANTZIG if plain else _DEVEX)
         if curves:
             self.engine.option("primal_feasibility_tolerance", 1e-9)
 

@@ -9,6 +9,9 @@ import numpy as np
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.solving.highs import Clock, Engine
 
+_WORTH_PRESOLVE = 5000
+"""Columns. A large face is so degenerate that a warm start stalls, while presolve removes all that is held."""
+
 
 def zero_tolerance(cost: Array) -> float:
     """The size below which a reduced cost is rounding error."""
@@ -36,6 +39,8 @@ def narrow(engine: Engine, x: Array, objectives: Iterable[Array], clock: Clock |
         nearest = np.where(np.isfinite(nearest), nearest, value)
         engine.set_bounds(where, nearest, nearest)
         engine.set_cost(objective)
+        if engine.n > _WORTH_PRESOLVE:
+            engine.highs.clearSolver()
         run = engine.run(clock)
         if run.status != "optimal" or run.x is None:
             break

@@ -163,7 +163,7 @@ def test_bad_data_is_refused(change, message):
         (lambda state: (1, 1), sp.InputError, r"in state \(0, 0, 0\) the policy ships 1, which is more"),
         (lambda state: (2, 0), sp.InputError, "produce = 2"),
         (lambda state: 1, sp.InputError, r"must return \(produce, ship\)"),
-        (sp.FixedShipment(3), sp.InputError, "not sp.FixedShipment"),
+        (sp.FixedShipment(3), sp.InputError, "not FixedShipment"),
         (lambda state: (0, 0), sp.UnsupportedError, "orders reaches .* may grow without limit"),
         (lambda state: (1, 0), sp.UnsupportedError, "stock_1 reaches .* may grow without limit"),
     ],

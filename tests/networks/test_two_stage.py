@@ -26,7 +26,7 @@ def problem_of(case):
 @pytest.mark.parametrize("case", CASES, ids=range(len(CASES)))
 def test_reference_optima(case, method):
     plan = attempt(problem_of(case), method=method)
-    assert (plan.objective if plan else -1) == approx(case["optimum"] or -1, rel=1e-6)
+    assert (plan.objective if plan else -1) == approx(-1 if case["optimum"] is None else case["optimum"], rel=1e-6)
     if plan and case["dp_conditions_hold"]:
         assert plan.method == ("dp" if method == "auto" else "milp")
 
