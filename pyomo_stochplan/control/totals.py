@@ -11,6 +11,7 @@ import pandas as pd
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.system import SLACK, System
 from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.problems.service import FillRate
 from pyomo_stochplan.results.performance import Performance, exact
 from pyomo_stochplan.results.plan import COST_NAMES
 
@@ -79,6 +80,17 @@ def labelled(rows: list[Any], names: list[str]) -> pd.Index:
     return index if any(row[0] for row in rows) else index.droplevel(0)
 
 
+def _promised(system: System, cells: pd.Index, warmup: int) -> pd.DataFrame:
+    """The targets that apply to the cells, by stock and period, after the warm-up."""
+    services = [service for data in system.data for service in data.services]
+    periods = len(cells) // len(services)
+    level = np.vstack([data.level[:, :periods] for data in system.data])
+    fill = np.repeat([isinstance(service, FillRate) for service in services], periods)
+    measure = pd.Categorical.from_codes(fill.astype(np.int8), ["no_stockout", "fill_rate"])
+    counted = np.outer([service is not None for service in services], np.arange(periods) >= warmup)
+    return pd.DataFrame({"measure": measure, "promised": level.ravel()}, cells)[counted.ravel()]
+
+
 def performance(
     system: System, totals: Totals, served: Array, warmup: int, count: int = 1, **given: Any
 ) -> Performance:
@@ -106,15 +118,21 @@ def performance(
     cells.index = pd.MultiIndex.from_frame(
         items.repeat(len(periods)).to_frame().assign(period=np.tile(periods, len(items)))
     )
+    by_item = pd.DataFrame(_service({name: table[warmup:].mean(axis=0) for name, table in stocks.items()}), items)
+    targets = [service for data in system.data for service in data.services]
+    levels = np.concatenate([data.level[:, warmup:].mean(axis=1) for data in system.data])
+    by_item["promised"] = np.where([service is not None for service in targets], levels, np.nan)
+    by_item["achieved"] = by_item.fill_rate.where([isinstance(own, FillRate) for own in targets], by_item.no_stockout)
     fields = {
         "cost": exact(costs[warmup:].mean().sum()),
         "no_stockout": exact(mean["no_stockout"]),
         "fill_rate": exact(mean["fill_rate"]),
         "costs": costs[warmup:].mean().rename("cost"),
-        "by_item": pd.DataFrame(_service({name: table[warmup:].mean(axis=0) for name, table in stocks.items()}), items),
+        "by_item": by_item,
         "by_source": by_source,
         "by_period": pd.DataFrame({"cost": costs.sum(axis=1).to_numpy()} | _service(overall), periods),
         "by_item_period": cells,
         "short_windows": float(totals.short[warmup:].sum()),
+        "_promised": _promised(system, cells.index, warmup),
     }
     return Performance(**fields | given)

@@ -13,7 +13,7 @@ _SHOWN_ROWS = 24
 
 def figure(value: float) -> str:
     """A number for people to read."""
-    return f"{value:,.2f}" if abs(value) >= 100 else f"{value + 0.0:.5g}"
+    return f"{value:,.2f}".removesuffix(".00") if abs(value) >= 100 else f"{value + 0.0:.5g}"
 
 
 class Printable:

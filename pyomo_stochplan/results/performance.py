@@ -67,7 +67,7 @@ class Performance(Printable):
         no_stockout: The share of periods that end without backlog, averaged over the items that have demand.
         fill_rate: The share of demand that is met from stock in its own period.
         costs: Cost per period, by component.
-        by_item: One row for each item.
+        by_item: One row for each item. `promised` is its target's level, and `achieved` the same measure in fact.
         by_source: One row for each source, with its `quantity` per period and its `share` of the total.
         by_period: One row for each period.
         by_item_period: Service and stock for each item in each period, the warm-up included.
@@ -90,6 +90,8 @@ class Performance(Printable):
     paths: int = 0
     path_costs: Array | None = None
     traces: dict[str, pd.DataFrame] | None = None
+    _promised: pd.DataFrame | None = None
+    """The `measure` and `promised` level of the rows of `by_item_period` that have a target, after the warm-up."""
 
     def _lines(self) -> list[str]:
         lines = [
