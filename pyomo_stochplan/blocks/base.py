@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
-from pyomo.core.expr import LinearExpression, identify_variables
+from pyomo.core.expr import LinearExpression, MonomialTermExpression, identify_variables
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.demand.base import Demand
@@ -41,8 +41,11 @@ class Build:
     nested: bool = False
     """An enclosing block sizes the lot limits, once."""
 
+    sealed: bool = False
+    """No lane and no user will add flows. Without `inflow` and `outflow`, Pyomo compiles a block twice as fast."""
+
     def at(self, site: str) -> Build:
-        return replace(self, site=site, nested=True)
+        return replace(self, site=site, nested=True, sealed=False)
 
 
 @dataclass(frozen=True)
@@ -84,8 +87,8 @@ def problem_argument(block: BlockData, index: tuple[Any, ...], value: Any, kind:
 
 def weighted(weights: Array, variables: Iterable[Any]) -> Term:
     """The sum of weights times variables, without the terms whose weight is zero."""
-    terms = [(weight, variable) for weight, variable in zip(np.ravel(weights).tolist(), variables) if weight]
-    return LinearExpression(linear_coefs=[w for w, _ in terms], linear_vars=[v for _, v in terms]) if terms else 0
+    terms = [MonomialTermExpression(term) for term in zip(np.ravel(weights).tolist(), variables) if term[0]]
+    return LinearExpression(terms) if terms else 0
 
 
 def is_zero(expression: Any) -> bool:

@@ -89,7 +89,7 @@ class PlanningBlockData(ProblemBlockData):
         self._headroom, self._sized = 1.0, np.zeros(0)
         self._find_floor()
         with PauseGC():
-            self._declare_variables()
+            self._declare_variables(how.sealed)
             self._lookup = rules.Lookup(self)
             self._declare_constraints()
             self.cost = pyo.Expression(
@@ -104,7 +104,7 @@ class PlanningBlockData(ProblemBlockData):
         data = self._arrays
         return [(item, source, t) for item, source in compress(data.routes, routes) for t in data.periods]
 
-    def _declare_variables(self) -> None:
+    def _declare_variables(self, sealed: bool) -> None:
         data = self._arrays
         self.periods = pyo.Set(initialize=data.periods)
         # Listed tuples, and not products of sets, which Pyomo flattens anew each time that it goes through them.
@@ -122,8 +122,9 @@ class PlanningBlockData(ProblemBlockData):
             self.initial_inventory = pyo.Var(data.items, bounds=(0, 0))
         else:
             self.initial_inventory = pyo.Param(data.items, initialize=dict(zip(data.items, data.opening.tolist())))
-        self.inflow = pyo.Expression(self._cells, initialize=0)
-        self.outflow = pyo.Expression(self._cells, initialize=0)
+        if not sealed:
+            self.inflow = pyo.Expression(self._cells, initialize=0)
+            self.outflow = pyo.Expression(self._cells, initialize=0)
 
     def _declare_constraints(self) -> None:
         data = self._arrays

@@ -6,6 +6,7 @@ import math
 from typing import TYPE_CHECKING
 
 import pyomo.environ as pyo
+from pyomo.core.expr import LinearExpression, MonomialTermExpression, NegationExpression, SumExpression
 
 from pyomo_stochplan.blocks.base import Relation, Term
 
@@ -13,16 +14,24 @@ if TYPE_CHECKING:
     from pyomo_stochplan.blocks.planning import PlanningBlockData
 
 
+def _by_item(block: PlanningBlockData, name: str) -> dict[str, list[Term]]:
+    if (component := block.component(name)) is None:
+        return {}
+    entries, length = list(component.values()), block._arrays.length
+    return {item: entries[row * length : (row + 1) * length] for row, item in enumerate(block._arrays.items)}
+
+
 class Lookup:
     """A block's data as lists and dicts, which rules read far faster than arrays. Kept only while it is built."""
 
     def __init__(self, block: PlanningBlockData) -> None:
         data = block._arrays
-        self.first, self.last = data.periods[0], data.periods[-1]
+        self.first = data.periods[0]
         self.route = {route: row for row, route in enumerate(data.routes)}
         self.source = {source: row for row, source in enumerate(data.sources)}
         self.net_demand = dict(zip(data.items, (data.demand.mean - data.receipts).tolist()))
         self.least_stock = dict(zip(data.items, (block._floor - data.demand.total).tolist()))
+        self.stock, self.inflow, self.outflow = (_by_item(block, name) for name in ("inventory", "inflow", "outflow"))
         self.made: dict[tuple[str, str], list[Term]] = {}
         self.arrivals: dict[str, list[tuple[list[Term], int]]] = {item: [] for item in data.items}
         self.uses: dict[str, list[tuple[list[Term], float]]] = {item: [] for item in data.items}
@@ -40,22 +49,21 @@ def balance(block: PlanningBlockData, item: str, period: int) -> Relation:
     """Stock changes by what arrives, less what is used, what leaves and expected demand."""
     look = block._lookup
     t = period - look.first
-    change = block.inventory[item, period - 1] if t else block.initial_inventory[item]
-    for made, lead in look.arrivals[item]:
-        if t >= lead:
-            change = change + made[t - lead]
-    for made, amount in look.uses[item]:
-        change = change - amount * made[t]
-    change = change - block.inventory[item, period] + block.inflow[item, period] - block.outflow[item, period]
+    stock = look.stock[item]
+    terms = [stock[t - 1] if t else block.initial_inventory[item], MonomialTermExpression((-1, stock[t]))]
+    terms += [made[t - lead] for made, lead in look.arrivals[item] if t >= lead]
+    terms += [MonomialTermExpression((-amount, made[t])) for made, amount in look.uses[item]]
+    change = LinearExpression(terms)
+    if look.inflow:
+        change = SumExpression([change, look.inflow[item][t], NegationExpression((look.outflow[item][t],))])
     return change == look.net_demand[item][t]
 
 
 def service(block: PlanningBlockData, item: str, period: int) -> Relation:
     """Expected net stock is at least the safety stock that the target asks for."""
-    least = block._lookup.least_stock[item][period - block._lookup.first]
-    if block._arrays.static_dynamic:
-        return block.inventory[item, period] + block.cycles.relief[item, period] >= least
-    return block.inventory[item, period] >= least
+    look = block._lookup
+    stock, least = look.stock[item][period - look.first], look.least_stock[item][period - look.first]
+    return (stock + block.cycles.relief[item, period] if block._arrays.static_dynamic else stock) >= least
 
 
 def load(block: PlanningBlockData, source: str, period: int) -> Term:

@@ -195,7 +195,7 @@ def closed_headroom(problem: Any) -> float:
 
 def solve_by_milp(problem: Any, options: SolveOptions, reason: str) -> Any:
     """The plan of a planning problem, two-stage problem or supply chain, through its block."""
-    how = Build(tangents=_FIRST_TANGENTS, nested=True)
+    how = Build(tangents=_FIRST_TANGENTS, nested=True, sealed=True)
     require_model_memory(problem, how)
     with PauseGC():
         model = model_of(problem, how)
