@@ -85,6 +85,12 @@ def is_sequence(value: Any) -> bool:
     return ordered and getattr(value, "ndim", 1) > 0
 
 
+def text_index(value: Any) -> frozenset[str]:
+    """The labels of a Series whose index is all text; empty for anything else."""
+    labels = list(value.index) if hasattr(value, "to_dict") and hasattr(value, "index") else []
+    return frozenset(labels if all(isinstance(own, str) for own in labels) else ())
+
+
 def profile(value: Any, field: str, *, signed: bool = False, positive: bool = False, unit: str = "period") -> Profile:
     """One number, or a tuple of one for each period."""
     if not is_sequence(value):
@@ -112,6 +118,8 @@ def limit(value: Any, field: str) -> Profile | None:
     if isinstance(value, list | tuple) and any(entry is None for entry in value):
         checked = profile([0 if entry is None else entry for entry in value], field)
         return tuple(None if raw is None else entry for raw, entry in zip(value, checked))  # type: ignore[arg-type,misc]
+    if isinstance(value, float) and value == math.inf:
+        raise InputError(f"{field} must be finite; write None for no limit")
     return profile(value, field)
 
 

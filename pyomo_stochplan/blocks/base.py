@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -60,6 +61,24 @@ class Record:
     short: bool = False
     """Targets were allowed to be missed."""
     values: int = 0
+
+
+def published(block_class: Any, data_class: Any) -> Any:
+    """Finish a class that `declare_custom_block` made: give it its docs, and a clear error for a positional problem."""
+    construct = block_class.__init__
+
+    def checked(self: Any, *index_sets: Any, **keywords: Any) -> None:
+        if any(is_dataclass(value) or isinstance(value, LibraryBlockData) for value in index_sets):
+            first = next(
+                name for name in inspect.signature(data_class.build).parameters if name not in ("self", "index")
+            )
+            raise InputError(
+                f"positional arguments are index sets, as in all Pyomo: write {block_class.__name__}({first}=...)"
+            )
+        construct(self, *index_sets, **keywords)
+
+    block_class.__init__, block_class.__doc__ = checked, data_class.__doc__
+    return block_class
 
 
 def argument(block: BlockData, index: tuple[Any, ...], value: Any, name: str) -> Any:
@@ -146,11 +165,11 @@ class LibraryBlockData(BlockData):
 
     def _verified(self) -> Record:
         """What is known of the variables' values, after checking that they solve the model as it stands now."""
+        if not self.parent_component().is_constructed():
+            raise SolveError("the block is not built yet: put it in a model, and solve that first")
         blocks = self._parts()
         fresh = all(block._record is not None and block._record.values == block._fingerprint() for block in blocks)
         record = self._record if fresh and self._record else Record()
-        if record.status == "failed":
-            raise SolveError(f"the last solve of {self.name} failed, so its variables hold no solution")
         excused = {id(row) for block in blocks for _, _, row in block._targets()} if record.short else set()
         rows = [*self.component_data_objects(pyo.Constraint, active=True)]
         if self.model() not in (self, None):

@@ -10,7 +10,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import declare_custom_block
 
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan.blocks.base import Build, ProblemBlockData, Record, problem_argument
+from pyomo_stochplan.blocks.base import Build, ProblemBlockData, Record, problem_argument, published
 from pyomo_stochplan.blocks.lane import LaneBlock
 from pyomo_stochplan.blocks.limits import size_limits
 from pyomo_stochplan.blocks.planning import PlanningBlock, PlanningBlockData, model_bytes
@@ -78,8 +78,7 @@ class SupplyChainBlockData(ProblemBlockData):
         return SupplyChainPlan(**self._header(record, objective), **fields, problem=self.problem), missed
 
 
-SupplyChainBlock: Any = globals()["SupplyChainBlock"]  # made by the decorator
-SupplyChainBlock.__doc__ = SupplyChainBlockData.__doc__
+SupplyChainBlock: Any = published(globals()["SupplyChainBlock"], SupplyChainBlockData)
 
 
 def sites_of(block: Any) -> list[PlanningBlockData]:

@@ -12,7 +12,17 @@ from pyomo.core.base.block import declare_custom_block
 from pyomo.core.expr import LinearExpression
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.blocks.base import Build, LibraryBlockData, Relation, Term, argument, is_zero, table, weighted
+from pyomo_stochplan.blocks.base import (
+    Build,
+    LibraryBlockData,
+    Relation,
+    Term,
+    argument,
+    is_zero,
+    published,
+    table,
+    weighted,
+)
 from pyomo_stochplan.blocks.contracts import add_contracts, contract_rows
 from pyomo_stochplan.blocks.limits import connected, size_limits
 from pyomo_stochplan.blocks.tiers import add_tiers
@@ -224,5 +234,4 @@ class LaneBlockData(LibraryBlockData):
         return self._plan()
 
 
-LaneBlock: Any = globals()["LaneBlock"]  # made by the decorator
-LaneBlock.__doc__ = LaneBlockData.__doc__
+LaneBlock: Any = published(globals()["LaneBlock"], LaneBlockData)

@@ -22,6 +22,7 @@ from pyomo_stochplan.blocks.base import (
     Term,
     argument,
     problem_argument,
+    published,
     table,
     weighted,
 )
@@ -256,5 +257,4 @@ class PlanningBlockData(ProblemBlockData):
         return plan, early_misses(plan.inventory, self._early)
 
 
-PlanningBlock: Any = globals()["PlanningBlock"]  # made by the decorator
-PlanningBlock.__doc__ = PlanningBlockData.__doc__
+PlanningBlock: Any = published(globals()["PlanningBlock"], PlanningBlockData)

@@ -12,7 +12,7 @@ from pyomo.core.base.block import declare_custom_block
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_stochplan._checks import number, spread
-from pyomo_stochplan.blocks.base import LibraryBlockData, Relation, argument, table
+from pyomo_stochplan.blocks.base import LibraryBlockData, Relation, argument, published, table
 from pyomo_stochplan.demand.adapters import as_demand, check_horizon, is_certain
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.errors import InputError
@@ -104,5 +104,4 @@ class ServiceLevelBlockData(LibraryBlockData):
         return pd.DataFrame({"period": list(self.periods)} | {name: row[0] for name, row in columns.items()})
 
 
-ServiceLevelBlock: Any = globals()["ServiceLevelBlock"]  # made by the decorator
-ServiceLevelBlock.__doc__ = ServiceLevelBlockData.__doc__
+ServiceLevelBlock: Any = published(globals()["ServiceLevelBlock"], ServiceLevelBlockData)

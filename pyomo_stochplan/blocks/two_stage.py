@@ -10,7 +10,7 @@ import pandas as pd
 import pyomo.environ as pyo
 from pyomo.core.base.block import declare_custom_block
 
-from pyomo_stochplan.blocks.base import Build, ProblemBlockData, Record, argument, problem_argument
+from pyomo_stochplan.blocks.base import Build, ProblemBlockData, Record, argument, problem_argument, published
 from pyomo_stochplan.blocks.lane import LaneBlock
 from pyomo_stochplan.blocks.limits import size_limits
 from pyomo_stochplan.blocks.planning import PlanningBlock
@@ -93,5 +93,4 @@ class TwoStageBlockData(ProblemBlockData):
         return plan, early_misses(second["inventory"], self._stages[1]._early)
 
 
-TwoStageBlock: Any = globals()["TwoStageBlock"]  # made by the decorator
-TwoStageBlock.__doc__ = TwoStageBlockData.__doc__
+TwoStageBlock: Any = published(globals()["TwoStageBlock"], TwoStageBlockData)

@@ -31,10 +31,10 @@ from pyomo_stochplan.problems.service import FillRate
 from pyomo_stochplan.results.policies import BaseStock, DualIndex, OrderingRule, ReorderPoint, Threshold
 
 _RULES: dict[type, Callable[[float, float], OrderingRule]] = {
-    BaseStock: lambda top, distance: BaseStock(top),
-    Threshold: lambda top, distance: Threshold(top, top - distance),
-    DualIndex: lambda top, distance: DualIndex(top - distance, top),
-    ReorderPoint: lambda top, distance: ReorderPoint(top - distance, top),
+    BaseStock: lambda upper, lower: BaseStock(upper),
+    Threshold: Threshold,
+    DualIndex: lambda upper, lower: DualIndex(lower, upper),
+    ReorderPoint: lambda upper, lower: ReorderPoint(lower, upper),
 }
 _LONG_RUN_PERIODS, _LONG_RUN_WARMUP = 300, 60
 _STEPS_PER_SD = 200
@@ -56,7 +56,9 @@ class _Search:
         data, self.item = problem._data, problem.items[0]
         self.mean = float(np.abs(data.demand.mean).mean())
         self.sd = float(self.item.demand.sample(min(problem.periods, 24), 400, 0).std())
-        self.step, self.exact = max(self.sd or self.mean, 1e-9) / _STEPS_PER_SD, False
+        finest = max(self.sd or self.mean, 1e-6) / _STEPS_PER_SD
+        decade = 10.0 ** math.floor(math.log10(finest))
+        self.step, self.exact = decade * max(digit for digit in (1, 2, 5) if digit * decade <= finest * 1.001), False
         try:
             periods = range(1, 2 if self.item.demand.stationary else problem.periods + 1)
             lattice = common_step(np.concatenate([markov.pmfs(self.system, t)[0][0] for t in periods]))
@@ -70,7 +72,7 @@ class _Search:
         self.assess = cache(self._assess)
 
     def rule(self, top: int, distance: float) -> OrderingRule:
-        return _RULES[self.kind](round(top * self.step, 10), round(distance * self.step, 10))
+        return _RULES[self.kind](round(top * self.step, 10), round((top - distance) * self.step, 10))
 
     def _figures(self, rule: OrderingRule) -> tuple[Array, dict[str, Array], int]:
         """Cost and stock figures by period, and the first period that counts."""

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Constraint
+from pyomo.core.expr import RelationalExpression
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
@@ -27,6 +29,13 @@ from pyomo_stochplan.solving.program import Compiled
 
 TANGENTS = 40
 """A window's convex costs are not refined, since its LP must be the same for every path; so it has more tangents."""
+
+
+def _check_attached(returned: Any) -> None:
+    """What `customize` returns is ignored, so a constraint that it only returns would be lost without a word."""
+    for entry in returned if isinstance(returned, list | tuple) else [returned]:
+        if isinstance(entry, RelationalExpression) or (isinstance(entry, Constraint) and entry.parent_block() is None):
+            raise InputError("customize must put its constraints on the block, as in block.cap = pyo.Constraint(...)")
 
 
 class Window:
@@ -53,7 +62,7 @@ class Window:
             self.sites = sites_of(model.plan)
             size_limits(self.sites, headroom)
             if customize is not None:
-                customize(model.plan)
+                _check_attached(customize(model.plan))
             self._compiled = compiled = Compiled(model, keep_fixed=customize is not None)
             self._elastic = Elastic(compiled)
             self._locate()

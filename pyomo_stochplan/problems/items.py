@@ -16,6 +16,7 @@ from pyomo_stochplan._checks import (
     limit,
     number,
     profile,
+    text_index,
     whole,
 )
 from pyomo_stochplan.demand.adapters import as_demand
@@ -38,11 +39,21 @@ def names(values: Any, field: str) -> tuple[str, ...] | None:
     return result
 
 
+class Labelled(tuple[float, ...]):
+    """Values by period from a Series with text labels, which are kept in case they turn out to be items' names."""
+
+    labels: frozenset[str]
+
+
 def by_item(value: Any, check: Callable[[Any, str], Any], field: str) -> Any:
     """One checked value for all items, or a frozen dict of them by name."""
     if isinstance(value, Mapping):
         return FrozenDict({label(name, field): check(own, f"{field} for item {name!r}") for name, own in value.items()})
-    return check(value, field)
+    checked = check(value, field)
+    if isinstance(checked, tuple) and (labels := text_index(value)):
+        checked = Labelled(checked)
+        checked.labels = labels
+    return checked
 
 
 def by_period(value: Any, field: str) -> FrozenDict[int, float]:

@@ -14,7 +14,7 @@ from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.demand.adapters import check_horizon, is_certain
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.arrays import PlanningData
-from pyomo_stochplan.problems.items import Item, Resource, Source
+from pyomo_stochplan.problems.items import Item, Labelled, Resource, Source
 from pyomo_stochplan.problems.service import SoftTarget
 
 _ROUTE_DEFAULTS = {
@@ -93,6 +93,11 @@ def _item_arrays(periods: int, items: Sequence[Item], holding: str) -> dict[str,
     }
 
 
+def _refuse_series_by_item(values: Any, position: Mapping[str, int], field: str) -> None:
+    if isinstance(values, Labelled) and not values.labels.isdisjoint(position):
+        raise InputError(f"{field} is a Series by item, but a Series is read by period: pass its .to_dict()")
+
+
 def _routes(sources: Sequence[Source], position: Mapping[str, int]) -> list[tuple[int, int]]:
     routes = []
     for column, source in enumerate(sources):
@@ -100,7 +105,8 @@ def _routes(sources: Sequence[Source], position: Mapping[str, int]) -> list[tupl
         for name in source.items or ():
             known(name, position, f"items of source {source.name!r}", "item")
         for field in _ROUTE_DEFAULTS:
-            if isinstance(values := getattr(source, field), Mapping):
+            _refuse_series_by_item(values := getattr(source, field), position, f"{field} of source {source.name!r}")
+            if isinstance(values, Mapping):
                 for name in values:
                     known(name, position, f"{field} of source {source.name!r}", "item")
                     if name not in supplied:
@@ -154,6 +160,7 @@ def _resource_usage(
     periods: int, resource: Resource, position: Mapping[str, int], routes: list[tuple[str, str]], sources: Sequence[str]
 ) -> Array:
     of, usage = f"of resource {resource.name!r}", resource.usage
+    _refuse_series_by_item(usage, position, f"usage {of}")
     for name in resource.sources or ():
         known(name, sources, f"sources {of}", "source")
     for name in usage if isinstance(usage, Mapping) else ():

@@ -1,7 +1,7 @@
 """Ordering rules, as data.
 
-Each parameter is one number, one for each period, or a dict of those by item name (in a supply chain, by site and
-item). Rules act on the inventory position: net stock plus everything on order.
+Each parameter is one number, one for each period, or a dict or Series of those by item name (in a supply chain, by
+site and item). Rules act on the inventory position: net stock plus everything on order.
 """
 
 from __future__ import annotations
@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_stochplan._checks import FrozenDict, assign, is_sequence, profile
+from pyomo_stochplan._checks import FrozenDict, assign, is_sequence, profile, text_index
 from pyomo_stochplan.errors import InputError
 
 
 def _level(value: Any, field: str) -> Any:
     """A checked level, where minus infinity means never."""
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) or text_index(value):
         return FrozenDict({key: _level(own, f"{field} for {key!r}") for key, own in value.items()})
     entries = list(value) if is_sequence(value) else [value]
     never = [isinstance(entry, float) and entry == -math.inf for entry in entries]

@@ -109,11 +109,11 @@ def _outcome(model: BlockData, options: SolveOptions) -> Outcome:
 
 
 def solve_model(model: BlockData, options: SolveOptions) -> Outcome:
-    """A model's solution, not yet loaded. After a failure, its blocks refuse to report earlier values."""
+    """A model's solution, not yet loaded. After a failure, its blocks forget how the last solve ended."""
     try:
         return _outcome(model, options)
     except (InfeasibleError, SolveError, TooLargeError):
-        remember(model, Record("failed"))
+        remember(model, Record())
         raise
 
 

@@ -119,7 +119,8 @@ def _item_by_item(data: PlanningData) -> Answer:
         if len(routes):
             quantity[routes] = kernel(data, routes, need)
             used.append(name)
-    return Answer(f"items share nothing, so each is planned by {' or '.join(used) or 'itself'}", [quantity])
+    reason = f"items share nothing, so each is planned by {' or '.join(used)}" if used else "there is nothing to order"
+    return Answer(reason, [quantity])
 
 
 def _check_exchange(data: PlanningData) -> None:

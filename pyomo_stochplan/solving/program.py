@@ -119,8 +119,8 @@ class Compiled:
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) != 1:
             raise InputError(
-                f"the model needs one active objective, not {len(objectives)}. Blocks declare none: "
-                "add one such as m.cost = pyo.Objective(expr=m.plan.cost)"
+                f"the model needs one active objective, not {len(objectives)}"
+                + ". Blocks declare none: add one such as m.cost = pyo.Objective(expr=m.plan.cost)" * (not objectives)
             )
         self.model, self.sign = model, 1.0 if objectives[0].sense == pyo.minimize else -1.0
         self.blocks = [block for block in model.block_data_objects(active=True) if isinstance(block, LibraryBlockData)]

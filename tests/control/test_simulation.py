@@ -161,6 +161,12 @@ def test_customize_is_called_once_a_window_and_can_read_the_state():
     assert (last.inventory + last.demand).tolist() == approx([40] * 50)
 
 
+def test_a_constraint_that_customize_only_returns_is_not_lost():
+    policy = sp.RollingHorizon(2, customize=lambda block: block.inventory["x", block.periods.first()] <= 9)
+    with pytest.raises(sp.InputError, match="put its constraints on the block"):
+        sp.simulate(dual(), policy, 1)
+
+
 def test_a_window_that_the_users_constraints_make_impossible():
     def impossible(block):
         if 3 in block.periods:

@@ -201,8 +201,17 @@ def test_values_that_no_longer_fit_are_refused():
         m.plan.solution()
     with pytest.raises(sp.InfeasibleError):
         sp.solve(m)
-    with pytest.raises(sp.SolveError, match="failed"):
+    with pytest.raises(sp.SolveError, match="stale"):
         m.plan.solution()
+    m.ban.deactivate()
+    assert m.plan.solution().status == "feasible"
+
+
+def test_a_block_that_is_misused_says_how_to_use_it():
+    with pytest.raises(sp.InputError, match=r"PlanningBlock\(problem=\.\.\.\)"):
+        sp.PlanningBlock(SHIRTS)
+    with pytest.raises(sp.SolveError, match="put it in a model"):
+        sp.PlanningBlock(problem=SHIRTS).solution()
 
 
 @pytest.mark.parametrize("setup_cost", [0, 5])

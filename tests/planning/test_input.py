@@ -2,6 +2,7 @@ import dataclasses
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pyomo_stochplan as sp
@@ -42,6 +43,8 @@ def test_every_number_is_checked(field, value, message):
         (lambda: single([1], service=0.95), "such as NoStockout"),
         (lambda: single([1], lead_time=1.5), "lead_time of source 'plant' must be a whole number"),
         (lambda: single([1], lead_time={"y": 1}), "unknown item 'y'"),
+        (lambda: single([1], unit_cost=pd.Series({"x": 3})), "a Series by item.*to_dict"),
+        (lambda: single([1], capacity=math.inf), "write None for no limit"),
         (lambda: single([1], receipts={2: 1}), "after the last"),
         (lambda: single([1], receipts={0: 1}), "at least 1"),
         (lambda: single([1], initial_inventory=math.inf), "finite"),
@@ -76,6 +79,11 @@ def test_every_number_is_checked(field, value, message):
 def test_bad_input(make, message):
     with pytest.raises(sp.InputError, match=message):
         make()
+
+
+def test_a_series_with_text_labels_is_by_period_for_a_source_and_by_item_for_a_rule():
+    assert single([1, 1], unit_cost=pd.Series({"Jan": 3, "Feb": 4})) == single([1, 1], unit_cost=[3, 4])
+    assert sp.BaseStock(pd.Series({"a": 3, "b": 4})) == sp.BaseStock({"a": 3, "b": 4})
 
 
 def test_a_problem_is_frozen_and_keeps_its_own_copy():
