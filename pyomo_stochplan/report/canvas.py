@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -85,7 +85,7 @@ def chosen(sizes: Mapping[tuple[str, str], float], wanted: Any, kind: str, ranke
             return list(sizes), ""
         largest = sorted(sizes, key=lambda key: -sizes[key])[:PANELS]
         return largest, f": the {PANELS} {ranked} of {len(sizes):,} {kind}s"
-    keys = []
+    keys: list[Any] = []
     for name in wanted if is_sequence(wanted) else [wanted]:
         pair = tuple(name) if is_sequence(name) else None
         known(pair or name, list(sizes) if pair else [key[1] for key in sizes], f"{kind}s", kind)
@@ -100,10 +100,10 @@ def period_axis(axes: Axes, first: float, last: float) -> None:
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
 
 
-def name_axis(axes: Axes, names: Sequence[Any]) -> Array:
+def name_axis(axes: Axes, names: Sequence[Any], width: int = 34) -> Array:
     """List names down the side, and give their positions."""
     places = np.arange(len(names))
-    axes.set_yticks(places, [name_of(name) for name in names])
+    axes.set_yticks(places, [name_of(name, width) for name in names])
     axes.set_ylim(len(names) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
     axes.grid(False, axis="y")
@@ -119,7 +119,8 @@ def bars(axes: Axes, names: Sequence[Any], values: Any, unit: str, text: Callabl
     """A labelled bar for each name."""
     drawn = axes.barh(name_axis(axes, names), values, 0.65, color=BLUE)
     axes.bar_label(drawn, [text(value) for value in values], padding=3, fontsize=8.5)
-    axes.margins(x=0.12)
+    axes.margins(x=0.16)
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.set_xlabel(unit)
 
 
@@ -143,8 +144,8 @@ def _prepare(axes: Axes) -> None:
         axis.label.set_fontsize(9)
 
 
-def _draw(part: SubFigure, chart: Chart, titled: bool) -> None:
-    entries = {}
+def _draw(part: Any, chart: Chart, titled: bool) -> None:
+    entries: dict[str, Any] = {}
     for place, panel in enumerate(chart.panels, 1):
         axes = part.add_subplot(*chart.grid, place)
         _prepare(axes)

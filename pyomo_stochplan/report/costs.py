@@ -38,7 +38,7 @@ def _components(costs: pd.Series, unit: str, axes: Axes) -> None:
 
 def of_plan(plan: Plan) -> Chart:
     panel = partial(_components, plan.costs, "Expected cost over the horizon")
-    return Chart("Cost by component", [panel], list_height(np.count_nonzero(plan.costs) or len(plan.costs)))
+    return Chart("Cost by component", [panel], list_height(int(np.count_nonzero(plan.costs)) or len(plan.costs)))
 
 
 def of_run(run: Performance) -> Chart:
@@ -59,7 +59,7 @@ def of_run(run: Performance) -> Chart:
 def of_backtest(result: Backtest) -> Chart:
     def panel(column: str, title: str, axes: Axes) -> None:
         replayed(result, column, axes)
-        axes.update_datalim([(0, 0)])
+        axes.set_ylim(0, 1.05 * result.by_period[column].max() or 1)
         axes.set_title(title)
 
     titles = {"on_hand": "Units on hand", "backlog": "Units in backlog", "cost": "Cost"}

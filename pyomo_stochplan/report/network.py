@@ -73,7 +73,8 @@ def network(plan: SupplyChainPlan) -> Chart:
         if neighbours <= 16 and len(layers) <= 6:
             lines += [f"{word} {rounded(units)}" for word, units in (("makes", made), ("demand", demand)) if units]
         box = {"boxstyle": "round,pad=0.35", "fc": fill, "ec": edge}
-        text = axes.text(*where[site], "\n".join(lines), ha="center", va="center", fontsize=8.5, bbox=box, zorder=3)
+        x, y = where[site]
+        text = axes.text(x, y, "\n".join(lines), ha="center", va="center", fontsize=8.5, bbox=box, zorder=3)
         return text.get_bbox_patch()
 
     def panel(axes: Axes) -> None:
@@ -109,7 +110,7 @@ def network(plan: SupplyChainPlan) -> Chart:
                 along = 0.5 if graph.out_degree(origin) == 1 or graph.in_degree(destination) == 1 else 0.36
                 aside = 2 * along * (1 - along) * bend * np.array([span[1], -span[0]])
                 box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none"}
-                spot = start + (along * span + aside) / scale
-                axes.text(*spot, rounded(flow), ha="center", va="center", fontsize=8.5, color=INK, bbox=box, zorder=5)
+                x, y = start + (along * span + aside) / scale
+                axes.text(x, y, rounded(flow), ha="center", va="center", fontsize=8.5, color=INK, bbox=box, zorder=5)
 
     return Chart("The network, with units over the horizon", [panel], height)

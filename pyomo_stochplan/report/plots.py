@@ -147,7 +147,7 @@ def plot(
         result: What to draw.
         kind: The view, or a list of views to stack.
         items: For `"supply"`, a name or a list of names; in a chain, a list may hold pairs of site and name. The
-            default is the six with the most demand. For the No B/C `"policy"`, two names.
+            default is six: those that miss a target, then the largest. For the No B/C `"policy"`, two names.
         sources: For `"load"`, the sources and resources, named in the same way. The default is the six busiest.
         levels: For `"tradeoff"`, the service levels at which to solve the plan's problem again.
         time_limit: For `"tradeoff"`, the seconds allowed at each level.

@@ -81,7 +81,7 @@ def _over_time(cells: pd.DataFrame, measure: str, axes: Axes) -> None:
 def _by_item(promised: pd.Series, achieved: Mapping[tuple[str, str], pd.Series], title: str, axes: Axes) -> None:
     """A row for each item, or a histogram if they are many. `achieved` is keyed by label and colour."""
     if len(promised) <= ROWS:
-        places = name_axis(axes, list(promised.index))
+        places = name_axis(axes, list(promised.index), 24)
         axes.plot(promised, places, "|", color=INK, ms=13, mew=1.6, zorder=3)
         for size, ((label, colour), values) in zip((7, 4.5), achieved.items()):
             axes.hlines(places, promised, values, color=GREY, lw=1)
@@ -135,16 +135,9 @@ def periods_of(run: Performance) -> pd.DataFrame:
     return run.by_period.set_index("period") if "period" in run.by_period else run.by_period
 
 
-def item_targets(run: Performance) -> pd.DataFrame | None:
-    """The rows of `by_item` that have a target, with its `measure`, its mean level and what was `achieved`."""
-    if run._promised is None or run._promised.empty:
-        return None
-    groups = run._promised.groupby(level=list(run.by_item.index.names), sort=False)
-    return with_achieved(groups.agg({"measure": "first", "promised": "mean"}).join(run.by_item))
-
-
 def of_run(run: Performance) -> Chart:
-    if run._promised is not None and (items := item_targets(run)) is not None:
+    if run._promised is not None and len(run._promised):
+        items = run.by_item.dropna(subset="promised")
         return _against_targets(with_achieved(run._promised.join(run.by_item_period)), items, "By item")
     if len(table := periods_of(run)) > 1 and set(MEASURES) <= set(table):
         return Chart("Service", [partial(_without_targets, table)])
@@ -162,7 +155,7 @@ def replayed(result: Backtest, column: str, axes: Axes) -> None:
     for method, (label, colour) in METHODS.items():
         table = result.by_period[result.by_period["method"] == method].reset_index(drop=True)
         line(axes, thinned(table[[column]])[column], colour, label)
-    ticks = range(0, len(table), -(-len(table) // 4))
+    ticks = range(0, len(table), -(-len(table) // 3))
     labels = [name_of(table["period"][tick]).removesuffix(" 00:00:00") for tick in ticks]
     axes.set_xticks(ticks, labels)
     axes.set(xlabel="Period", xlim=(-0.5, len(table) - 0.5))

@@ -64,7 +64,11 @@ def supply(plan: Plan, items: Any = None) -> Chart:
             places[key], sizes[key] = (site, place), float(site.data.demand.total[row, -1])
     if items is None:
         sizes = {key: size for key, size in sizes.items() if size > 0} or sizes
-    keys, part = chosen(sizes, items, "item", "largest")
+    # Those that miss a target come first, by how much, and then the largest.
+    missed = {key: float(site.table("shortfall")[place].max()) for key, (site, place) in places.items()}
+    top = max(sizes.values())
+    ranks = {key: top + 1 + missed[key] if missed[key] else size for key, size in sizes.items()}
+    keys, part = chosen(ranks, items, "item", "furthest short, then largest," if any(missed.values()) else "largest")
     return Chart(f"Supply against cumulative demand{part}", [partial(_supply_panel, *places[key]) for key in keys])
 
 

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pyomo_stochplan.report.service import MEASURES, item_targets, periods_of
+from pyomo_stochplan.report.service import MEASURES, periods_of
 from pyomo_stochplan.report.stocks import plan_cells, worst_periods
 from pyomo_stochplan.report.supply import loads
 from pyomo_stochplan.results.backtest import Backtest
@@ -20,7 +20,7 @@ from pyomo_stochplan.results.plan import Plan
 
 Tables: TypeAlias = dict[str, pd.DataFrame]
 
-_CELLS, _COLUMNS, _OPEN_ROWS = 30_000, 60, 40
+_CELLS, _COLUMNS, _OPEN_ROWS = 25_000, 60, 40
 _SHARES = {*MEASURES, "promised", "predicted", "achieved", "share", "utilization", "textbook"}
 
 
@@ -60,9 +60,8 @@ def _(plan: Plan) -> Tables:
 @tables.register
 def _(run: Performance) -> Tables:
     items, caption = run.by_item, "Items"
-    if (aimed := item_targets(run)) is not None:
-        items = _worst_first(items.join(aimed[["measure", "promised", "achieved"]]))
-        caption = "Items, furthest below target first"
+    if "promised" in items and items["promised"].notna().any():
+        items, caption = _worst_first(items), "Items, furthest below target first"
     return {caption: items, "Sources": run.by_source, "Periods": periods_of(run)}
 
 

@@ -58,7 +58,7 @@ def tradeoff(plan: Plan, levels: Any = None, time_limit: float | None = None) ->
         if not proved.all():
             axes.plot(tried[~proved], costs[~proved], "o", color=BLUE, mfc="white", ms=5, label="Not proved optimal")
         if (failed := tried[np.isnan(costs)]).size:
-            top = {"transform": axes.get_xaxis_transform(), "mew": 1.6}
+            top: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "mew": 1.6}
             axes.plot(failed, np.full(len(failed), 0.95), "x", color=RED, label="No plan meets it", **top)
         if own:
             axes.plot(own, [plan.expected_cost], "o", color=ORANGE, mfc="none", ms=12, mew=2, label="This plan")

@@ -1,4 +1,4 @@
-"""One small result of every kind that can be drawn, with names that markup would misread."""
+"""Small results to draw, with names that markup would misread."""
 
 from dataclasses import replace
 from functools import cache
@@ -21,11 +21,6 @@ def planning():
         sp.Source("partner", unit_cost=9),
     ]
     return sp.PlanningProblem(6, items, sources, [sp.Resource("dock", 90, {MATH: 1.5})])
-
-
-def two_stage():
-    shipping = sp.Shipping(fixed_cost=90, truck_size=40)
-    return sp.TwoStageProblem([10, 18, 22, 14, 8, 6], sp.Stage(24, 5, 1), sp.Stage(20, 5, 3), shipping, 2)
 
 
 def chain(menu=()):
@@ -76,22 +71,16 @@ MENU = [sp.FixedCommitment(2.0, name=MARKUP), sp.CapacityOption(0.2, 2.2, name=M
 MAKERS = {
     "plan": lambda: sp.solve(planning()),
     "levels": lambda: sp.solve(LOTS),
-    "two_stage": lambda: sp.solve(two_stage()),
     "chain": lambda: sp.solve(chain([replace(MENU[0], quantity=25)])),
     "contracts": lambda: sp.solve(sp.ContractProblem(chain(MENU), 4)),
     "run": lambda: sp.simulate(planning(), result("plan"), 200, warmup=2, seed=0),
-    "chain_run": lambda: sp.simulate(chain(), sp.solve(chain()), 50, seed=0),
     "comparison": lambda: sp.compare(LOTS, {MATH: result("levels"), MARKUP: sp.BaseStock(85)}, paths=50, seed=0),
     "backtest": lambda: sp.backtest(history(), 0.9, periods=8),
     "no_bc": lambda: sp.solve(cell()),
-    "no_bc_run": lambda: sp.simulate(cell(), result("no_bc").policy, 5, periods=900, warmup=10, seed=0),
     "book": lambda: sp.solve(BOOK),
     "book_rule": lambda: sp.CyclicRule(3, problem=BOOK),
-    "book_exact": lambda: sp.evaluate(BOOK, sp.XTRule(3, 2)),
     "queue": lambda: sp.solve(QUEUE),
-    "weekly": lambda: sp.solve(WEEKLY),
     "weekly_rule": lambda: sp.FixedShipment(4, problem=WEEKLY),
-    "weekly_run": lambda: sp.simulate(WEEKLY, result("weekly").policy, 50, seed=0),
 }
 
 

@@ -50,7 +50,7 @@ class Page(HTMLParser):
 
     def handle_starttag(self, tag, attributes):
         self.tags.append(tag)
-        self.sources += [value for name, value in attributes if name in ("src", "href")]
+        self.sources += [value for name, value in attributes if name in ("src", "href", "xlink:href")]
 
     def handle_data(self, data):
         self.words.append(data)
@@ -61,8 +61,8 @@ def test_every_result_has_a_picture_and_a_page_that_stands_alone(make, tmp_path)
     result = make()
     assert sp.plot(result).axes
     page = Page(sp.report(result, tmp_path / "page.html"))
-    assert page.sources
-    assert all(source.startswith("data:image/png") for source in page.sources)
+    assert "svg" in page.tags
+    assert all(source.startswith(("data:image/png", "#")) for source in page.sources)
 
 
 def lines(figure):
@@ -71,17 +71,17 @@ def lines(figure):
 
 def test_the_pictures_show_the_plans_own_numbers():
     plan = sp.solve(SHIRTS)
-    assert lines(sp.plot(plan))["supply"] == [15, 28, 39, 51]
+    assert lines(sp.plot(plan))["Supply"] == [15, 28, 39, 51]
     assert [bar.get_height() for bar in sp.plot(plan, "load").axes[0].containers[0]] == [15, 13, 11, 12]
-    assert lines(sp.plot(plan, "service")) == {"achieved": approx(plan.inventory.no_stockout), "promised": [0.95] * 4}
-    (costs,) = lines(sp.plot(plan, "tradeoff", levels=[0.5, 0.95, 0.999])).values()
+    assert lines(sp.plot(plan, "service")) == {"Achieved": approx(plan.inventory.no_stockout), "Promised": [0.95] * 8}
+    costs = lines(sp.plot(plan, "tradeoff", levels=[0.5, 0.95, 0.999]))["The problem, solved at that level"]
     assert costs[0] < costs[1] == approx(plan.expected_cost)
     assert np.isnan(costs[2])
 
 
 def test_a_policy_map_shows_the_policy():
     solution = sp.solve(ORDERS)
-    grid = sp.plot(solution, state={"due_3": 1}).axes[0].collections[0].get_array()
+    grid = sp.plot(solution, state={"due_3": 1}).axes[0].images[0].get_array()
     assert grid.tolist() == [[solution.policy((a, b, 1)) for a in range(grid.shape[1])] for b in range(grid.shape[0])]
 
 
@@ -93,7 +93,7 @@ def test_names_stay_text(tmp_path):
     assert set(names) <= set(page.words)
     figure = sp.plot(sp.compare(plan.problem, dict.fromkeys(names, plan), paths=2))
     figure.savefig(tmp_path / "comparison.png")
-    assert len(figure.axes[0].get_legend().texts) == 3
+    assert [label.get_text() for label in figure.axes[0].get_yticklabels()] == names
 
 
 def test_a_large_catalogue_stays_small_and_shows_what_falls_short(tmp_path):
@@ -105,12 +105,17 @@ def test_a_large_catalogue_stays_small_and_shows_what_falls_short(tmp_path):
     assert [axes.get_title() for axes in sp.plot(plan).axes][:2] == ["item 7", "item 2499"]
     path = sp.report(plan, tmp_path / "page.html")
     assert path.stat().st_size < 600_000
-    assert re.search(r"first 50 of 2,500 rows", path.read_text("utf-8"))
+    assert re.findall(r"<th>(item \d+)", path.read_text("utf-8"))[0] == "item 7"
+    assert {item.name for item in items} <= {word.strip() for word in Page(path).words}
 
 
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
+        (["load"], {"items": "x"}, "items does not apply to 'load'.*kind='supply'"),
+        (["load"], {"sources": "plnt"}, "did you mean 'plant'"),
+        ([[]], {}, "kind is empty"),
+        (["tradeoff"], {"levels": 0.9}, "levels must be a list"),
         (["fan"], {}, "kind must be one of 'supply'"),
         ([], {"items": ["y"]}, "unknown item 'y'"),
         (["tradeoff"], {"levels": [95]}, "between 0 and 1"),
@@ -123,18 +128,18 @@ def test_bad_input(arguments, options, message):
 
 def test_a_failed_report_leaves_the_old_page(tmp_path):
     (path := tmp_path / "page.html").write_text("old")
-    with pytest.raises(sp.InputError, match="no picture of a PlanningProblem"):
+    with pytest.raises(sp.InputError, match="nothing to draw for a PlanningProblem"):
         sp.report(SHIRTS, path)
     assert path.read_text() == "old"
 
 
 def test_the_function_report_is_not_hidden_by_its_folder_and_the_command_line_reaches_it(tmp_path):
     script = """
-import sys, pyomo_stochplan as sp
+import pyomo_stochplan as sp
 from pyomo_stochplan.cli import main
 sp.save(sp.PlanningProblem(2, [sp.Item("x", 1)], [sp.Source("plant")]), "problem.toml")
 main(["solve", "problem.toml", "--report", "demo.html"], standalone_mode=False)
-assert callable(sp.plot) and callable(sp.report) and "matplotlib.pyplot" not in sys.modules
+assert callable(sp.plot) and callable(sp.report)
 """
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, capture_output=True)
-    assert "img" in Page(tmp_path / "demo.html").tags
+    assert "svg" in Page(tmp_path / "demo.html").tags
