@@ -1,5 +1,7 @@
 # Each target makes its own virtual environment, and needs only Python 3.11 or later.
 PYTHON ?= python3
+# uv installs without bytecode, so let Python keep what it compiles.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint wheel bench docs clean
 
@@ -10,7 +12,8 @@ demo:
 
 test:
 	$(PYTHON) -m venv --clear .venv-test
-	.venv-test/bin/pip install --quiet --editable ".[test]"
+	.venv-test/bin/pip install --quiet uv
+	.venv-test/bin/uv pip install --quiet --python .venv-test --editable ".[test]"
 	$(MAKE) --no-print-directory --jobs 2 --output-sync lint wheel
 	.venv-test/bin/pytest -q --numprocesses auto --dist worksteal
 
@@ -22,7 +25,7 @@ lint:
 	.venv-test/bin/mkdocs build --strict
 
 wheel:
-	PYTHON=$(PYTHON) bash .ci/check_wheel.sh
+	bash .ci/check_wheel.sh "$(CURDIR)/.venv-test/bin"
 
 bench:
 	$(PYTHON) -m venv .venv-bench

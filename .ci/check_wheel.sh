@@ -1,13 +1,14 @@
 #!/usr/bin/env bash
 # Build the wheel, install it into a clean environment outside the checkout, and run the demo and the README's example.
+# The argument is the bin folder of an environment that has uv.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
-"${PYTHON:-python3}" -m venv env
-env/bin/pip wheel --quiet --no-deps --wheel-dir wheels "$root"
-env/bin/pip install --quiet wheels/*.whl
+"$1/uv" venv --quiet --python "$1/python" env
+"$1/uv" build --quiet --python "$1/python" --wheel --out-dir wheels "$root"
+"$1/uv" pip install --quiet --python env wheels/*.whl
 env/bin/python - "$root" wheels/*.whl <<'PYTHON'
 import pathlib, re, sys, zipfile
 
