@@ -274,3 +274,22 @@ def test_contracts_over_scenarios_against_a_grid():
     assert choice.value_of_stochastic_solution == approx(cost(6.8, 0) - least)
     assert [c.quantity for c in choice.chain.lanes[0].shipping.contracts] == [firm, option]
     assert weights @ [plan.objective for plan in choice.scenarios] == approx(least)
+
+
+@settings(max_examples=15)
+@given(generators)
+def test_the_tightest_big_ms_cut_off_no_optimum(rng):
+    """A problem on its own gets the tightest limits, and a block in a model gets a hundred times as much room."""
+    cycles = single(
+        instances.random_demand(rng, 5),
+        5,
+        service=instances.target(rng),
+        setup_cost=rng.uniform(5, 60),
+        unit_cost=instances.profile(rng, 5, 0, 6),
+        lead_time=pick(rng, 0, 1),
+        initial_inventory=maybe(rng, 25, 0),
+        strategy="static_dynamic",
+    )
+    for problem in (instances.chain(rng, integers=True), cycles):
+        tight, roomy = attempt(problem), attempt(model_for(problem))
+        assert (tight.objective if tight else -1) == approx(roomy.objective if roomy else -1, rel=2e-6)
