@@ -74,7 +74,8 @@ class SupplyChainBlockData(ProblemBlockData):
         fields = chain_fields(
             {name: plan for name, (plan, _) in sites.items()}, {k: v._plan() for k, v in self.lane.items()}
         )
-        missed = pd.concat([table.assign(site=name) for name, (_, table) in sites.items()])
+        tables = [table.assign(site=name) for name, (_, table) in sites.items()]
+        missed = pd.concat([table for table in tables if len(table)] or tables[:1])
         return SupplyChainPlan(**self._header(record, objective), **fields, problem=self.problem), missed
 
 

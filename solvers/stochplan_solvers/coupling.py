@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from stochplan_solvers._compile import compiled
 
-@njit(cache=True)
+
+@compiled()
 def rising_paths(edges: NDArray[Any], steps: NDArray[Any]) -> NDArray[Any]:
     """Thread n paths through the n equally likely cells of each of T distributions, one path to a cell.
 

@@ -10,7 +10,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from stochplan_solvers._compile import compiled
 
 from ._inputs import Floats, Ints, inner
 
@@ -131,7 +132,7 @@ def _offer(moves: Moves, i: int, ends: Floats, first: int, last: int) -> None:
                 costs[b], items[b] = (new, i) if new < old else (old, holder)
 
 
-@njit(cache=True)
+@compiled()
 def settle(cells: Floats, prices: Floats, moves: Moves, spacing: float, dust: float) -> None:
     """Make each item's best move until none gains at the given prices, and enter what its moves then cost."""
     periods = cells.shape[1]
@@ -220,7 +221,7 @@ def _cheapest_chain(moves: Moves, prices: Floats, excess: Floats, source: int, b
     return node
 
 
-@njit(cache=True)
+@compiled()
 def balance(
     cells: Floats,
     prices: Floats,

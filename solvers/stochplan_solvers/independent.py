@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
+
+from stochplan_solvers._compile import compiled
 
 from ._inputs import ROUNDING, Floats, Ints, floats, inner
 
@@ -83,7 +84,7 @@ def _better(key: float, rank: int, other_key: float, other_rank: int, tie: float
     return key < other_key - tie or (key <= other_key + tie and rank > other_rank)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _serve(
     demand: Floats,
     holding: Floats,

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
+
+from stochplan_solvers._compile import compiled
 
 from ._inputs import ROUNDING, Floats, floats, inner
 
@@ -68,7 +69,7 @@ def _span(spans: Floats, j: int) -> _Span:
     return spans[j, 0], spans[j, 1], spans[j, 2]
 
 
-@njit(cache=True)
+@compiled()
 def _plan_items(demand: Floats, setup: Floats, unit: Floats, holding: Floats, cost: Floats, production: Floats) -> None:
     size = demand.shape[1] + 1
     value, lot, lot_end = np.empty(size), np.empty(size), np.empty(size, np.int64)

@@ -15,8 +15,8 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from stochplan_solvers._compile import compiled
 from stochplan_solvers.value_iteration import MIXER_ARRAYS, Array, Bracket, Watch, iterate, relax, settle
 
 _DAMPING = 0.7
@@ -24,7 +24,7 @@ _STATES_PER_TASK = 2e7
 _STATES_FOR_THREADS = 2e6
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _expect(pmf: Array, tail: Array, full: Array, out: Array) -> None:
     """out[o, y, i] = E full[o, y + J, i], where what overflows counts as the largest value. tail[j] is P(J >= j)."""
     top, inner = full.shape[1] - 1, full.shape[2]
@@ -51,7 +51,7 @@ def _expect(pmf: Array, tail: Array, full: Array, out: Array) -> None:
                     row[i] += p0 * a[i]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _spread(pmf: Array, tail: Array, mass: Array, out: Array) -> None:
     """The transpose of `_expect`: add to `out` the distribution of y + J."""
     top, inner = out.shape[1] - 1, out.shape[2]
@@ -94,7 +94,7 @@ class _Space:
         return source, np.zeros((source.shape[0], size, source.shape[2]))
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _back_up(
     values: Array,
     longer: Array,
@@ -231,7 +231,7 @@ def encode(decide: Callable[[int], Array], sizes: Sequence[int]) -> Runs:
     return Runs(np.stack(starts), np.stack(covers))
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _act(book: Array, last: Array, starts: Array, covers: Array, kept: Array, waited: Array, made: Array) -> Array:
     """Apply a rule to the mass book[r_2, m, r_1] last[r_N].
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from stochplan_solvers._compile import compiled
 from stochplan_solvers.no_bc_shortfall import Array
 
 MEASURES = ("production", "on_hand", "backlog", "demand", "filled", "no_stockout", "holding", "backorder")
@@ -58,7 +58,7 @@ def priorities(targets: Array, item: Array, ahead: Array, backorder: Array, shar
     )
 
 
-@njit(cache=True)
+@compiled()
 def _below(values: Array, low: int, high: int, limit: float) -> int:
     """The first index in [low, high) of ascending `values` that holds `limit` or more; else `high`."""
     size = high - low
@@ -69,7 +69,7 @@ def _below(values: Array, low: int, high: int, limit: float) -> int:
     return low
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def produce(rule: Priorities, stock: Array, capacity: int, work: Array) -> None:
     """Raise `stock` towards the targets, by the `capacity` missing units of lowest rank. `work` is 2 x items.
 
@@ -109,7 +109,7 @@ def produce(rule: Priorities, stock: Array, capacity: int, work: Array) -> None:
             capacity, needed = capacity - share, needed - gap
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def draw(cdf: Array, starts: Array, uniforms: Array) -> Array:
     """Invert `uniforms[t, i]` through the cdf `cdf[starts[i]:starts[i + 1]]` of the values 0, 1, ..."""
     drawn = np.empty(uniforms.shape, np.int64)
@@ -119,13 +119,13 @@ def draw(cdf: Array, starts: Array, uniforms: Array) -> Array:
     return drawn
 
 
-@njit(cache=True)
+@compiled()
 def _closing(level: int, coming: int, late: bool) -> tuple[int, int]:
     """Stock on hand and overdue backlog, when `coming` demand follows production and is due a period `late`."""
     return max(level - coming, 0), max(-level if late else coming - level, 0)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def run(
     rule: Priorities,
     costs: Array,

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 from scipy import fft
+
+from stochplan_solvers._compile import compiled
 
 Array: TypeAlias = NDArray[Any]
 
@@ -29,7 +30,7 @@ class Lattice(NamedTuple):
         return Lattice(1 - self.start - len(self.weights), self.weights[::-1])
 
 
-@njit(cache=True)
+@compiled()
 def count_weights(mean: float, ratio: float, size: int) -> Array:
     """P(0), P(1), ... of the negative binomial law with variance `ratio * mean`; Poisson for a ratio of 1.
 

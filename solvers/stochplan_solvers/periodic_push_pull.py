@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from stochplan_solvers._compile import compiled
 from stochplan_solvers.value_iteration import Array
 
 FREE, CAPPED, PRODUCE_UP_TO, SHIP_UP_TO, FIXED = range(5)
@@ -42,7 +42,7 @@ class Form(NamedTuple):
     level: int = 0
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _expect(period: Period, future: Array, discount: float, slope: float, out: Array) -> None:
     """out[a, z, B] = G(a, z, B). Each unit of backlog beyond the array adds `slope` to the future cost."""
     size = future.shape[2]
@@ -67,7 +67,7 @@ def _expect(period: Period, future: Array, discount: float, slope: float, out: A
                     row[b] += p0 * at[b] + p1 * at[b + 1] + p2 * at[b + 2] + p3 * at[b + 3]
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _choose(period: Period, form: Form, after: Array, values: Array, produce: Array, ship: Array) -> None:
     """Turn `after` from G into H, and fill in J and the decisions. Ties go to making and shipping less."""
     top1, top2, size = after.shape[0] - 1, after.shape[1] - 1, after.shape[2]

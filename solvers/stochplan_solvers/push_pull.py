@@ -12,8 +12,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from stochplan_solvers._compile import compiled
 from stochplan_solvers.value_iteration import MIXER_ARRAYS, Array, Bracket, Mixer, Watch, iterate, relax, settle
 
 BYTES_PER_STATE = 8 * (9 + MIXER_ARRAYS)
@@ -65,7 +65,7 @@ class System(NamedTuple):
         return costs
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _sweep_stocked(system: System, orders: Array, gain: float, values: Array, times: Array, timed: bool) -> None:
     """Solve for the values with n_2 > 0, given those with n_2 = 0; if `timed`, also for the time until n_2 = 0.
 
@@ -105,7 +105,7 @@ def _sweep_stocked(system: System, orders: Array, gain: float, values: Array, ti
                     row_time[n3] = time
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _sweep_empty(system: System, orders: Array, gain: float, values: Array, times: Array) -> None:
     """Solve for the values with n_2 = 0, given the others, and for the time until the next shipment is used up."""
     arrival, first = system.arrival, system.first
@@ -134,7 +134,7 @@ def _sweep_empty(system: System, orders: Array, gain: float, values: Array, time
             values[n1, 0, n3], times[n1, 0, n3] = value, time
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _back_up(system: System, orders: Array, when_empty: bool, values: Array, out: Array, ship: Array) -> None:
     """out = Tv for the uniformised chain, and the shipments that attain it. Ties go to not shipping."""
     top1, top2, top3 = values.shape[0] - 1, values.shape[1] - 1, values.shape[2] - 1
@@ -266,7 +266,7 @@ def greedy(system: System, values: Array) -> tuple[Array, Array]:
     return produce, ship
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _flow(system: System, produce: Array, ship: Array, mass: Array, time: Array) -> tuple[float, float]:
     """Move the mass on to its next shipment, in place, and add to `time` the time it spends in each state.
 

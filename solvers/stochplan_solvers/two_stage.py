@@ -4,8 +4,9 @@
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from stochplan_solvers._compile import compiled
 
 from ._inputs import ROUNDING, Floats, Violation, inner
 from .two_stage_model import Chain, Shortage, TwoStageData, TwoStagePlan, latest
@@ -72,7 +73,7 @@ def fixed_linear(data: TwoStageData) -> TwoStagePlan | Shortage:
     return chain.plan(latest(np.maximum(shipped, chain.first_stock), capacity, chain.tolerance), shipped)
 
 
-@njit(cache=True)
+@compiled()
 def _shipping_periods(
     need: Floats,
     reach: Floats,

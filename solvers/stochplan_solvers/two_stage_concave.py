@@ -15,8 +15,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
+
+from stochplan_solvers._compile import compiled
 
 from ._inputs import Floats, Ints, floats, inner
 from .two_stage_model import Chain, Shortage, TwoStageData, TwoStagePlan, earliest, latest
@@ -154,7 +155,7 @@ def _within(points: Floats, start: float, width: float) -> slice:
     return slice(np.searchsorted(points, start), np.searchsorted(points, start + width, side="right"))
 
 
-@njit(cache=True)
+@compiled()
 def _relax(out: Floats, origins: Floats, value: Floats, ends: Floats, width: float, fixed: float, rate: float) -> None:
     """Lower out[i] to fixed + rate d + value[j], for each j with 0 <= d = ends[j] - origins[i] <= width.
 
