@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import compress, product
 from typing import Any
 
@@ -44,6 +44,11 @@ def model_bytes(data: PlanningData, tangents: int = Build.tangents) -> float:
     curved = int((data.true_cost & ~data.certain).sum())
     entries = len(data.lead) + 3 * int(data.has_setup.sum()) + 4 * len(data.items) + (tangents + 4) * curved
     return _BYTES_PER_ENTRY * float(data.length) * (entries + data.static_dynamic * len(data.items) * data.length)
+
+
+def _listed(keys: Iterable[tuple[Any, ...]], dimen: int) -> pyo.Set:
+    """Listed tuples, and not a product of sets, which Pyomo flattens anew each time that it goes through it."""
+    return pyo.Set(initialize=list(keys), dimen=dimen)
 
 
 @declare_custom_block(name="PlanningBlock", rule="build")
@@ -101,24 +106,28 @@ class PlanningBlockData(ProblemBlockData):
         if not how.nested:
             size_limits([self])
 
-    def _keys(self, routes: Array) -> list[tuple[str, str, int]]:
+    def _releases(self, routes: Array) -> pyo.Set:
         data = self._arrays
-        return [(item, source, t) for item, source in compress(data.routes, routes) for t in data.periods]
+        return _listed(((item, source, t) for item, source in compress(data.routes, routes) for t in data.periods), 3)
 
     def _declare_variables(self, sealed: bool) -> None:
         data = self._arrays
         self.periods = pyo.Set(initialize=data.periods)
-        # Listed tuples, and not products of sets, which Pyomo flattens anew each time that it goes through them.
-        self._cells = pyo.Set(initialize=list(product(data.items, data.periods)), dimen=2)
-        releases = pyo.Set(initialize=self._keys(np.ones(len(data.routes))), dimen=3)
-        self.production = pyo.Var(releases, within=pyo.NonNegativeReals)
-        self.setup = pyo.Var(pyo.Set(initialize=self._keys(data.has_setup), dimen=3), within=pyo.Binary)
+        self._cells = _listed(product(data.items, data.periods), 2)
+        self.production = pyo.Var(self._releases(np.ones(len(data.routes))), within=pyo.NonNegativeReals)
+        self.setup = pyo.Var(self._releases(data.has_setup), within=pyo.Binary)
         for row, t in np.argwhere(~data.in_time).tolist():
             for variable in (self.production, self.setup)[: 1 + int(data.has_setup[row])]:
                 variable[(*data.routes[row], data.periods[t])].setub(0)
         self.inventory = pyo.Var(self._cells)
         for row, t in np.argwhere(np.isfinite(data.ceiling)).tolist():
             self.inventory[data.items[row], data.periods[t]].setub(float(data.ceiling[row, t]))
+        self.overtime = pyo.Var(
+            _listed(compress(product(data.sources, data.periods), data.has_overtime.flat), 2),
+            within=pyo.NonNegativeReals,
+        )
+        for variable, limit in zip(self.overtime.values(), data.overtime_limit[data.has_overtime].tolist()):
+            variable.setub(limit)
         if self._window:
             self.initial_inventory = pyo.Var(data.items, bounds=(0, 0))
         else:
@@ -141,10 +150,8 @@ class PlanningBlockData(ProblemBlockData):
         limited = {
             (names[s], data.periods[t]): float(limits[s, t]) for s, t in np.argwhere(np.isfinite(limits)).tolist()
         }
-        extra = np.argwhere((data.overtime_limit > 0) & np.isfinite(data.capacity)).tolist()
-        self.overtime = pyo.Var([(names[s], data.periods[t]) for s, t in extra], bounds=rules.overtime_bounds)
-        self.load = pyo.Expression(data.sources, self.periods, rule=rules.load)
-        self.capacity = pyo.Param(list(limited), initialize=limited, mutable=True, within=pyo.NonNegativeReals)
+        self.load = pyo.Expression(_listed(product(data.sources, data.periods), 2), rule=rules.load)
+        self.capacity = pyo.Param(_listed(limited, 2), initialize=limited, mutable=True, within=pyo.NonNegativeReals)
         self.within_capacity = pyo.Constraint(self.capacity.index_set(), rule=rules.within_capacity)
 
         if data.has_setup.any():
@@ -154,14 +161,14 @@ class PlanningBlockData(ProblemBlockData):
             if data.min_lot.any():
                 self.minimum_lot = pyo.Constraint(keys, rule=rules.minimum_lot)
         if data.multiple.any():
-            self.lots = pyo.Var(self._keys(data.multiple), within=pyo.NonNegativeIntegers)
+            self.lots = pyo.Var(self._releases(data.multiple), within=pyo.NonNegativeIntegers)
             self.whole_lots = pyo.Constraint(self.lots.index_set(), rule=rules.whole_lots)
 
     def _linear_cost(self) -> Term:
         data = self._arrays
         holding = np.array(data.holding_cost)
         holding[list(data.deviation_costs)] = 0
-        overtime = data.overtime_cost[(data.overtime_limit > 0) & np.isfinite(data.capacity)]
+        overtime = data.overtime_cost[data.has_overtime]
         weights = [data.unit_cost.ravel(), data.setup_cost[data.has_setup].ravel(), holding.ravel(), overtime]
         variables = [*self.production.values(), *self.setup.values(), *self.inventory.values(), *self.overtime.values()]
         self._early_charge = pyo.Param(initialize=self._early_holding(), mutable=True, within=pyo.Reals)

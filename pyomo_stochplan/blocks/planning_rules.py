@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING
 
 import pyomo.environ as pyo
@@ -26,12 +25,13 @@ class Lookup:
 
     def __init__(self, block: PlanningBlockData) -> None:
         data = block._arrays
-        self.first = data.periods[0]
+        self.first, self.has_setups = data.periods[0], bool(data.has_setup.any())
         self.route = {route: row for row, route in enumerate(data.routes)}
         self.source = {source: row for row, source in enumerate(data.sources)}
         self.net_demand = dict(zip(data.items, (data.demand.mean - data.receipts).tolist()))
         self.least_stock = dict(zip(data.items, (block._floor - data.demand.total).tolist()))
         self.stock, self.inflow, self.outflow = (_by_item(block, name) for name in ("inventory", "inflow", "outflow"))
+        self.overtime = dict(block.overtime.items())
         self.made: dict[tuple[str, str], list[Term]] = {}
         self.arrivals: dict[str, list[tuple[list[Term], int]]] = {item: [] for item in data.items}
         self.uses: dict[str, list[tuple[list[Term], float]]] = {item: [] for item in data.items}
@@ -70,11 +70,11 @@ def load(block: PlanningBlockData, source: str, period: int) -> Term:
     """Run time plus set-up time."""
     look, data = block._lookup, block._arrays
     t = period - look.first
-    used = pyo.quicksum(made[t] if usage[t] == 1 else usage[t] * made[t] for _, made, usage in look.supplies[source])
-    if len(block.setup):
+    used = [MonomialTermExpression((usage[t], made[t])) for _, made, usage in look.supplies[source]]
+    if look.has_setups:
         times = ((item, float(data.setup_time[look.route[item, source], t])) for item, _, _ in look.supplies[source])
-        used += pyo.quicksum(time * block.setup[item, source, period] for item, time in times if time)
-    return used
+        used += [MonomialTermExpression((time, block.setup[item, source, period])) for item, time in times if time]
+    return LinearExpression(used) if used else 0
 
 
 def within_capacity(block: PlanningBlockData, name: str, period: int) -> Relation:
@@ -83,16 +83,10 @@ def within_capacity(block: PlanningBlockData, name: str, period: int) -> Relatio
     if name in look.source:
         if not look.supplies[name]:
             return pyo.Constraint.Skip
-        overtime = block.overtime[name, period] if (name, period) in block.overtime else 0  # noqa: SIM401
-        return block.load[name, period] - overtime <= block.capacity[name, period]
+        return block.load[name, period] - look.overtime.get((name, period), 0) <= block.capacity[name, period]
     usage = data.resource_usage[data.resources.index(name)][:, period - look.first].tolist()
     terms = [weight * made[period - look.first] for weight, made in zip(usage, look.made.values()) if weight]
     return pyo.quicksum(terms) <= block.capacity[name, period] if terms else pyo.Constraint.Skip
-
-
-def overtime_bounds(block: PlanningBlockData, source: str, period: int) -> tuple[float, float | None]:
-    limit = float(block._arrays.overtime_limit[block._lookup.source[source], period - block._lookup.first])
-    return 0, None if math.isinf(limit) else limit
 
 
 def needs_setup(block: PlanningBlockData, item: str, source: str, period: int) -> Relation:

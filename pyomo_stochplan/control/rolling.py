@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
+from pyomo.common.gc_manager import PauseGC
 
 from pyomo_stochplan._checks import Array, assign, number, whole
 from pyomo_stochplan.control.deciders import Decider, bind
 from pyomo_stochplan.control.order_limits import OrderLimits
 from pyomo_stochplan.control.system import State, System
 from pyomo_stochplan.control.totals import labelled
-from pyomo_stochplan.control.windows import Window
+from pyomo_stochplan.control.windows import Window, window_model
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.errors import InputError, SolveError
 from pyomo_stochplan.problems.chain import SupplyChain
@@ -25,10 +27,13 @@ from pyomo_stochplan.problems.network import Site
 from pyomo_stochplan.results.plan import tidy, warn_user
 from pyomo_stochplan.solving.diagnosis import SHORT
 from pyomo_stochplan.solving.parametric import NoSolution, Parametric
+from pyomo_stochplan.solving.signature import signature
 
-_KEPT_SOLVERS = 64
+_KEPT = 64
+"""Windows and solvers, for a single stock."""
 _MOST_HEADROOM = 1e9
 _PATHS_WORTH_SPLITTING = 16
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -157,6 +162,20 @@ def _replenishment_time(system: System) -> int:
         time = later
 
 
+class _Recent(Generic[Value]):
+    """The values that were asked for last."""
+
+    def __init__(self, room: int) -> None:
+        self._room = room
+        self._values: OrderedDict[Hashable, Value] = OrderedDict()
+
+    def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        value = self._values[key] = self._values.pop(key, None) or make()
+        if len(self._values) > self._room:
+            self._values.popitem(last=False)
+        return value
+
+
 class _Roller(Decider):
     def __init__(self, policy: RollingHorizon, system: System) -> None:
         super().__init__(self._orders)
@@ -171,11 +190,15 @@ class _Roller(Decider):
             )
         if policy.step > 1 and any(data.static_dynamic for data in system.data):
             raise InputError("strategy='static_dynamic' rolls only with step=1, since its later quantities are random")
-        self._repeats = policy.customize is None and system.stationary and all(d.independent for d in system.demands)
+        self._alike = system.stationary and all(demand.independent for demand in system.demands)
+        """Whether windows of one length differ in nothing but what `customize` adds."""
+        self._repeats = self._alike and policy.customize is None
         self._limits = None if policy.customize is None else OrderLimits(system)
         self._headroom = 4.0 if policy.customize is None else 100.0
         self._last: tuple[Any, Window] | None = None
-        self._solvers: OrderedDict[Any, Parametric] = OrderedDict()
+        room = max(_KEPT // len(system.stocks), 2)
+        self._windows: _Recent[Window] = _Recent(room)
+        self._solvers: _Recent[Parametric] = _Recent(room)
 
     def _outlook(self, state: State, length: int) -> tuple[list[Demand], dict[int, Array]]:
         elapsed, demands, shifts = state.period - 1, [], {}
@@ -186,17 +209,28 @@ class _Roller(Decider):
                 shifts[k] = known[1]
         return demands, shifts
 
-    def window(self, state: State) -> tuple[Window, dict[int, Array]]:
-        """The window that starts today, and what the past adds to each path's demand in it."""
+    def _build(self, start: int, stop: int, demands: list[Demand], afresh: bool = False) -> Window:
+        """`customize` sees every window, but one that says the same as an earlier one is not compiled again."""
         system, policy = self._system, self._policy
-        start = state.period - 1
-        stop = min(start + policy.window, system.periods)
+        with PauseGC():
+            model = window_model(system, start, stop, demands, policy.customize, self._headroom)
+            make = partial(Window, system, model, policy.step, policy.customize is not None)
+            said = signature(model) if self._alike and not (afresh or self._repeats) else None
+            return make() if said is None else self._windows.get((stop == system.periods, self._headroom, said), make)
+
+    def window(self, state: State, afresh: bool = False) -> tuple[Window, dict[int, Array]]:
+        """The window that starts today, and what the past adds to each path's demand in it.
+
+        It may be an earlier one that is the same but for its periods' numbers, unless it is asked for `afresh`.
+        """
+        system, start = self._system, state.period - 1
+        stop = min(start + self._policy.window, system.periods)
         key = (stop - start, stop == system.periods, self._headroom) if self._repeats else (start, self._headroom)
-        if self._repeats and self._last is not None and self._last[0] == key:
-            return self._last[1], {}
+        known = self._last[1] if self._last is not None and self._last[0] == key and not afresh else None
+        if known is not None and self._repeats:
+            return known, {}
         demands, shifts = self._outlook(state, stop - start)
-        if self._last is None or self._last[0] != key:
-            self._last = key, Window(system, start, stop, policy.step, demands, policy.customize, self._headroom)
+        self._last = key, known or self._build(start, stop, demands, afresh)
         return self._last[1], shifts
 
     def plan(self, state: State) -> tuple[Array, Array]:
@@ -205,17 +239,13 @@ class _Roller(Decider):
         while self._headroom < _MOST_HEADROOM:
             window, shifts = self.window(state)
             moving, values = window.bounds(state, shifts)
-            key = window.digest, moving.where.tobytes()
-            if key not in self._solvers:
-                split = len(self._system.stocks) > 1 and (paths >= _PATHS_WORTH_SPLITTING or self._repeats)
-                self._solvers[key] = Parametric(window.program, moving, window.outputs, split)
-            self._solvers.move_to_end(key)
-            if len(self._solvers) > max(_KEPT_SOLVERS // len(self._system.stocks), 2):
-                self._solvers.popitem(last=False)
+            split = len(self._system.stocks) > 1 and (paths >= _PATHS_WORTH_SPLITTING or self._repeats)
+            make = partial(Parametric, window.program, moving, window.outputs, split)
             try:
-                answers = self._solvers[key].solve(values)
+                answers = self._solvers.get((window.digest, moving.where.tobytes()), make).solve(values)
             except NoSolution as failure:
                 if self._headroom * 100 >= _MOST_HEADROOM or not len(window.near):
+                    window = self.window(state, afresh=True)[0]
                     raise window.infeasible(moving, values[:, failure.case], state.period) from None
                 self._headroom *= 100
                 continue

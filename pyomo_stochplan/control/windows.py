@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Constraint
 from pyomo.core.expr import RelationalExpression
 from scipy import sparse
@@ -24,8 +23,8 @@ from pyomo_stochplan.problems.arrays import supply_floor
 from pyomo_stochplan.problems.service import FillRate, fill_rate_supply
 from pyomo_stochplan.solving.diagnosis import Elastic, explain
 from pyomo_stochplan.solving.milp import watch_list
-from pyomo_stochplan.solving.parametric import Moving
 from pyomo_stochplan.solving.program import Compiled
+from pyomo_stochplan.solving.regions import Moving
 
 TANGENTS = 40
 """A window's convex costs are not refined, since its LP must be the same for every path; so it has more tangents."""
@@ -38,35 +37,37 @@ def _check_attached(returned: Any) -> None:
             raise InputError("customize must put its constraints on the block, as in block.cap = pyo.Constraint(...)")
 
 
+def window_model(
+    system: System,
+    start: int,
+    stop: int,
+    demands: Sequence[Demand],
+    customize: Callable[[Any], object] | None,
+    headroom: float,
+) -> Any:
+    """The Pyomo model of the periods `start + 1 .. stop`, with the user's own components."""
+    by_site = {name: demands[stocks] for name, stocks in zip(system.network.sites, system.site_stocks)}
+    how = Build(TANGENTS, start, stop, stop == system.periods and not system.endless, by_site, nested=True)
+    model = model_of(system.problem, how)
+    size_limits(sites_of(model.plan), headroom)
+    if customize is not None:
+        _check_attached(customize(model.plan))
+    return model
+
+
 class Window:
-    """The program of the periods `start + 1 .. stop`, in which a state only moves bounds.
+    """The program of a window's model, in which a state only moves bounds.
 
     Its outputs are the orders of the first `step` periods, the total shortfall, and the totals that big Ms watch.
     """
 
-    def __init__(
-        self,
-        system: System,
-        start: int,
-        stop: int,
-        step: int,
-        demands: Sequence[Demand],
-        customize: Callable[[Any], object] | None,
-        headroom: float,
-    ) -> None:
-        self.system, self.length, self.step = system, stop - start, min(step, stop - start)
-        by_site = {name: demands[stocks] for name, stocks in zip(system.network.sites, system.site_stocks)}
-        how = Build(TANGENTS, start, stop, stop == system.periods and not system.endless, by_site, nested=True)
-        with PauseGC():
-            model = model_of(system.problem, how)
-            self.sites = sites_of(model.plan)
-            size_limits(self.sites, headroom)
-            if customize is not None:
-                _check_attached(customize(model.plan))
-            self._compiled = compiled = Compiled(model, keep_fixed=customize is not None)
-            self._elastic = Elastic(compiled)
-            self._locate()
-            self._declare_outputs(lanes_of(model.plan))
+    def __init__(self, system: System, model: Any, step: int, customized: bool) -> None:
+        self.system, self.sites, self.length = system, sites_of(model.plan), len(model.plan.periods)
+        self.step = min(step, self.length)
+        self._compiled = Compiled(model, keep_fixed=customized)
+        self._elastic = Elastic(self._compiled)
+        self._locate()
+        self._declare_outputs(lanes_of(model.plan))
         parts = (*self.program.arrays(), self.outputs.indices, self.outputs.indptr)
         self.digest = hashlib.blake2b(b"".join(np.ascontiguousarray(part).tobytes() for part in parts)).digest()
 
@@ -90,6 +91,9 @@ class Window:
         data = [site._arrays for site in self.sites]
         self._total, self._required = np.vstack([d.demand.total for d in data]), np.vstack([d.required for d in data])
         self._early = np.vstack([site._early for site in self.sites])
+        built = np.vstack([site._floor for site in self.sites]) - self._total
+        if (program.low[self._service] != built)[service >= 0].any():
+            raise InputError("customize must not rewrite `service`, whose bounds follow the state: add a constraint")
         used = np.array([not is_zero(flow) for site in self.sites for flow in site.outflow.values()])
         self._drawn = np.asarray(used.reshape(self._early.shape).any(axis=1))
         self._drawn[[stock for stock, _ in self.system.draws]] = True

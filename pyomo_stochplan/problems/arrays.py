@@ -136,6 +136,11 @@ class PlanningData:
         return np.arange(self.length) + self.lead[:, None] < self.length
 
     @cached_property
+    def has_overtime(self) -> Array:
+        """By source and period."""
+        return (self.overtime_limit > 0) & np.isfinite(self.capacity)
+
+    @cached_property
     def demand(self) -> DemandBatch:
         return DemandBatch(self.demands, self.length)
 

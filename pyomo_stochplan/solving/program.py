@@ -70,6 +70,10 @@ class Program:
             self.missed[columns],
         )
 
+    def objectives(self) -> list[Array]:
+        """What is minimised in turn: shortfall, cost and the tie-breaks, as far as there are any."""
+        return [row for row in (self.missed, self.cost, *self.ties) if row.any()]
+
     def arrays(self) -> tuple[Array, ...]:
         """Everything that defines the program, but for the offset."""
         matrix = self.matrix

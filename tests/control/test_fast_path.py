@@ -11,7 +11,8 @@ from pytest import approx
 import instances
 import pyomo_stochplan as sp
 from instances import generators, maybe, pick
-from pyomo_stochplan.solving import parametric
+from pyomo_stochplan.control import rolling
+from pyomo_stochplan.solving import parametric, regions
 from support import model_for, single
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stochplan.ServiceWarning")
@@ -111,17 +112,105 @@ def test_windows_with_integers(rng):
     check(rng, integers=True, paths=2)
 
 
+@settings(max_examples=15)
+@given(generators)
+def test_windows_with_integers_that_go_down_one_tree(rng):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(parametric, "_WORK_FOR_A_CASE", 400.0)
+        check(rng, integers=True, paths=6)
+
+
+@pytest.mark.parametrize(
+    "lots",
+    [
+        {"setup_cost": 25, "capacity": 28},
+        {"min_lot": 16, "setup_time": 2, "capacity": 24, "lead_time": 1},
+        {"lot_multiple": 8, "unit_cost": 1},
+    ],
+)
+def test_the_tree_agrees_with_highs_on_every_path(monkeypatch, lots):
+    problem = single(sp.Normal(10, 3), 7, service=sp.NoStockout(0.9), initial_inventory=14, max_inventory=40, **lots)
+    calls, alone = [], parametric._Integer._alone
+    monkeypatch.setattr(parametric, "_WORK_FOR_A_CASE", 400.0)
+    monkeypatch.setattr(parametric._Integer, "_alone", lambda *arguments: calls.append(1) or alone(*arguments))
+    together = sp.simulate(problem, sp.RollingHorizon(4), 25, seed=0, traces=True).traces["orders"]
+    assert len(calls) < 10
+    monkeypatch.setattr(parametric._Integer, "_together", lambda *_: None)
+    apart = sp.simulate(problem, sp.RollingHorizon(4), 25, seed=0, traces=True).traces["orders"]
+    assert len(calls) > 100
+    assert together.quantity.to_numpy() == approx(apart.quantity.to_numpy(), abs=1e-6)
+
+
+def _edit_cost(block, t):
+    block.cost += 9 * block.production["x", "plant", t]
+
+
+def _add_to_model(block, t):
+    block.model().cap = pyo.Constraint(expr=block.production["x", "plant", t] <= 3)
+
+
+def _add_parameter(block, t):
+    block.most = pyo.Param(initialize=1.0 + t, mutable=True)
+    block.cap = pyo.Constraint(expr=block.production["x", "plant", t] <= block.most)
+
+
+EDITS = {
+    "bound": lambda block, t: block.production["x", "plant", t].setub(3),
+    "fixed": lambda block, t: block.production["x", "plant", t].fix(2),
+    "domain": lambda block, t: setattr(block.production["x", "plant", t], "domain", pyo.NonNegativeIntegers),
+    "capacity": lambda block, t: block.capacity["plant", t].set_value(4),
+    "deactivated": lambda block, t: block.service["x", t].deactivate(),
+    "rewritten": lambda block, t: block.within_capacity["plant", t].set_value(block.load["plant", t] <= 5),
+    "outflow": lambda block, t: block.outflow["x", t].set_value(5),
+    "cost": _edit_cost,
+    "beside the block": _add_to_model,
+    "parameter": _add_parameter,
+}
+
+
+@pytest.mark.parametrize("edit", EDITS.values(), ids=EDITS)
+def test_a_window_is_compiled_again_whenever_customize_says_something_new(monkeypatch, edit):
+    item = sp.Item("x", sp.Normal(10, 3), 1, sp.NoStockout(0.9))
+    sources = [sp.Source("plant", unit_cost=4, capacity=20), sp.Source("partner", unit_cost=6)]
+    problem, seen, compiled, window = sp.PlanningProblem(12, [item], sources), [], [], rolling.Window
+
+    def customize(block):
+        seen.append(first := block.periods.first())
+        if first in (3, 6):
+            edit(block, first)
+
+    def orders(customize):
+        run = sp.simulate(problem, sp.RollingHorizon(3, customize=customize), 3, seed=0, traces=True)
+        return run.traces["orders"].quantity.to_numpy()
+
+    monkeypatch.setattr(rolling, "Window", lambda *arguments: compiled.append(1) or window(*arguments))
+    reusing = orders(customize)
+    assert seen == list(range(1, 13))
+    assert len(compiled) <= 6
+    monkeypatch.setattr(rolling, "signature", lambda model: None)
+    assert reusing == approx(orders(customize), abs=1e-9)
+    assert reusing != approx(orders(None), abs=1e-3)
+
+
+def test_a_target_that_customize_rewrites_is_refused_and_not_overwritten():
+    def customize(block):
+        block.service["x", block.periods.first()].set_value(block.inventory["x", block.periods.first()] >= 9)
+
+    with pytest.raises(sp.InputError, match="must not rewrite `service`"):
+        sp.simulate(single([5, 5, 5]), sp.RollingHorizon(2, customize=customize), 1)
+
+
 @settings(max_examples=10)
 @given(generators)
 def test_a_basis_that_is_not_optimal_for_each_objective_in_turn_is_caught(rng):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(parametric, "_WEIGHTS", np.array([1.0, 1.0, 1.0, 1.0, 1.0]))
+        patch.setattr(regions, "_WEIGHTS", np.array([1.0, 1.0, 1.0, 1.0, 1.0]))
         check(rng, integers=False, paths=20)
 
 
 def test_most_decisions_need_no_solver(monkeypatch):
-    solves, solve = [], parametric._Linear._solve
-    monkeypatch.setattr(parametric._Linear, "_solve", lambda *arguments: solves.append(1) or solve(*arguments))
+    solves, solve = [], regions.Simplex.solve
+    monkeypatch.setattr(regions.Simplex, "solve", lambda *arguments: solves.append(1) or solve(*arguments))
     problem = single(sp.Normal(10, 3), 30, service=sp.NoStockout(0.95), capacity=11, overtime_cost=2)
     sp.simulate(problem, sp.RollingHorizon(8), 1000, seed=0)
     assert 0 < len(solves) < 300
