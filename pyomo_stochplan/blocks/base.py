@@ -6,6 +6,7 @@ import inspect
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, is_dataclass, replace
+from operator import attrgetter
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -17,6 +18,7 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr import LinearExpression, MonomialTermExpression, identify_variables
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan.blocks.signature import stamp
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.errors import InputError, SolveError
 from pyomo_stochplan.results.plan import Plan, warn_of_early_misses
@@ -60,7 +62,7 @@ class Record:
     reason: str = "read from the model's variables"
     short: bool = False
     """Targets were allowed to be missed."""
-    values: int = 0
+    solved: bool = False
 
 
 def published(block_class: Any, data_class: Any) -> Any:
@@ -104,10 +106,25 @@ def problem_argument(block: BlockData, index: tuple[Any, ...], value: Any, kind:
     return problem
 
 
+def built_from(name: str) -> property:
+    """An argument that a block keeps as `_name`. It can be read and not set, since the block would not follow."""
+
+    def refuse(block: BlockData, value: object) -> None:
+        raise InputError(f"a block is built once from its {name}: for another {name}, make a new block")
+
+    return property(attrgetter(f"_{name}"), refuse)
+
+
 def weighted(weights: Array, variables: Iterable[Any]) -> Term:
     """The sum of weights times variables, without the terms whose weight is zero."""
     terms = [MonomialTermExpression(term) for term in zip(np.ravel(weights).tolist(), variables) if term[0]]
     return LinearExpression(terms) if terms else 0
+
+
+def entries(block: BlockData, name: str) -> dict[Any, Any]:
+    """A component's entries by index; none if the block lacks it, or the user has deleted it."""
+    component = block.component(name)
+    return {} if component is None else dict(component.items())
 
 
 def is_zero(expression: Any) -> bool:
@@ -121,18 +138,29 @@ def table(variable: Any, columns: int) -> Array:
     return np.array([entry.value or 0.0 for entry in variable.values()], dtype=float).reshape(-1, columns)
 
 
-def _constraints(block: BlockData, top: BlockData) -> Iterator[Any]:
-    """The active constraints of a block and below it, but not those of the library's other blocks."""
-    yield from block.component_data_objects(pyo.Constraint, active=True, descend_into=False)
+def _scope(block: BlockData) -> Iterator[Any]:
+    """The components of a block and of the active blocks below it, but not those within the library's other blocks."""
+    yield from block.component_objects(descend_into=False)
     for child in block.component_data_objects(pyo.Block, active=True, descend_into=False):
-        if child is not top and not isinstance(child, LibraryBlockData):
-            yield from _constraints(child, top)
+        if not isinstance(child, LibraryBlockData):
+            yield from _scope(child)
+
+
+def remember(model: BlockData, record: Record) -> None:
+    """Tell a user's blocks, closed lanes included, how their model's last solve ended, and what they said then."""
+    top = model.model() or model
+    around = stamp(_scope(top)) if record.solved else b""
+    for block in model.block_data_objects(active=None):
+        if isinstance(block, LibraryBlockData):
+            block._record, block._stamps = record, (around, around and stamp(_scope(block)))
 
 
 class LibraryBlockData(BlockData):
     """A block of this library."""
 
-    _record: Record | None = None
+    _record = Record()
+    _stamps = b"", b""
+    """Digests of the user's own components and of this block's, from when `solve` loaded their values."""
     _declared: Sequence[Any] = ()
     """The variables and constraints that the library declared here, as against those that the user added."""
 
@@ -152,13 +180,6 @@ class LibraryBlockData(BlockData):
         """The variables whose bounds a user may well change, each with the bounds that it was built with."""
         return iter(())
 
-    def _fingerprint(self) -> int:
-        own = self.component_objects(pyo.Var, descend_into=False)
-        return hash(tuple(hash(tuple([entry.value for entry in variable.values()])) for variable in own))
-
-    def _remember(self, record: Record) -> None:
-        self._record = replace(record, values=self._fingerprint())
-
     def _parts(self) -> list[LibraryBlockData]:
         """This block, and the library's blocks within it."""
         return [block for block in self.block_data_objects(active=None) if isinstance(block, LibraryBlockData)]
@@ -167,24 +188,24 @@ class LibraryBlockData(BlockData):
         """What is known of the variables' values, after checking that they solve the model as it stands now."""
         if not self.parent_component().is_constructed():
             raise SolveError("the block is not built yet: put it in a model, and solve that first")
-        blocks = self._parts()
-        fresh = all(block._record is not None and block._record.values == block._fingerprint() for block in blocks)
-        record = self._record if fresh and self._record else Record()
-        excused = {id(row) for block in blocks for _, _, row in block._targets()} if record.short else set()
-        rows = [*self.component_data_objects(pyo.Constraint, active=True)]
-        if self.model() not in (self, None):
-            rows += _constraints(self.model(), self)
-        for row in rows:
+        blocks, top = self._parts(), self.model() or self
+        if all(all(block._stamps) for block in blocks):
+            around = stamp(_scope(top))
+            if all(block._stamps == (around, stamp(_scope(block))) for block in blocks):
+                return self._record
+        others = [] if top is self else [own for own in _scope(top) if own.ctype is pyo.Constraint]
+        rows = [row for own in others for row in own.values() if row.active]
+        for row in (*self.component_data_objects(pyo.Constraint, active=True), *rows):
             body = pyo.value(row.body, exception=False)
             if body is None:
                 if any(row.parent_block() is block for block in blocks):
                     raise SolveError(f"{self.name} has no solution yet: solve its model first")
-            elif id(row) not in excused and _outside(body, row.lb, row.ub, row):
+            elif _outside(body, row.lb, row.ub, row):
                 raise SolveError(f"the values in {self.name} are stale: they break {row.name}. Solve the model again")
         for variable in self.component_data_objects(pyo.Var):
             if variable.value is not None and not variable.fixed and _outside(variable.value, *variable.bounds):
                 raise SolveError(f"the value of {variable.name} is stale: it breaks its bounds. Solve the model again")
-        return record
+        return Record()
 
     def _header(self, record: Record, objective: float | None = None) -> dict[str, Any]:
         """The fields that every `Result` has."""
@@ -207,6 +228,8 @@ class LibraryBlockData(BlockData):
 
 class ProblemBlockData(LibraryBlockData):
     """The block of a whole problem."""
+
+    problem = built_from("problem")
 
     def _plan(self, record: Record, objective: float | None = None) -> tuple[Plan, pd.DataFrame]:
         """The plan, and the targets that it misses before anything can arrive."""

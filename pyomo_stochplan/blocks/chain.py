@@ -14,6 +14,7 @@ from pyomo_stochplan.blocks.base import Build, ProblemBlockData, Record, problem
 from pyomo_stochplan.blocks.lane import LaneBlock
 from pyomo_stochplan.blocks.limits import size_limits
 from pyomo_stochplan.blocks.planning import PlanningBlock, PlanningBlockData, model_bytes
+from pyomo_stochplan.blocks.reach import retime
 from pyomo_stochplan.blocks.two_stage import TwoStageBlock
 from pyomo_stochplan.problems.chain import SupplyChain
 from pyomo_stochplan.problems.network import network_of
@@ -38,7 +39,7 @@ class SupplyChainBlockData(ProblemBlockData):
     def build(self, *index: Any, problem: Any = None, _build: Build | None = None) -> None:
         """Declare the components. Pyomo calls this."""
         how = _build or Build()
-        self.problem = chain = problem_argument(self, index, problem, SupplyChain)
+        self._problem = chain = problem_argument(self, index, problem, SupplyChain)
         if how.stop is None:
             require_model_memory(chain, how)
         with PauseGC():
@@ -66,6 +67,7 @@ class SupplyChainBlockData(ProblemBlockData):
             )
             self.periods = pyo.Set(initialize=list(next(iter(built.values())).periods))
             self.cost = pyo.Expression(expr=sum(part.cost for part in (*self.site.values(), *self.lane.values())))
+        retime(sites_of(self))
         if not how.nested:
             size_limits(sites_of(self))
 

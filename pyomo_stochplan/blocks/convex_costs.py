@@ -27,13 +27,17 @@ def _backlog(block: PlanningBlockData, tangents: int) -> Term:
         return 0
     names, weight = [data.items[i] for i in rows], data.holding_cost + data.shortage_cost
     block.backlog = pyo.Var(names, block.periods, within=pyo.NonNegativeReals)
+    if block._lookup.keeps_back:
+        block.offered = pyo.Var(names, block.periods)
+        block.within_stock = pyo.Constraint(names, block.periods, rule=rules.within_stock)
+        block.stays_offered = pyo.Constraint(names, block.periods, rule=rules.stays_offered)
     block.covers_deficit = pyo.Constraint(names, block.periods, rule=rules.covers_deficit)
-    block.backlog_growth = pyo.Constraint(names, block.periods, rule=rules.backlog_growth)
     if random := [i for i in rows if not data.certain[i]]:
         function, uncertain = Shortage(data.demand.subset(random)), [data.items[i] for i in random]
         fractile = data.shortage_cost[random] / np.maximum(weight[random], 1e-300)
         points = function.points(np.where(data.shortage_cost[random] > 0, fractile, data.level[random]), tangents)
-        stock, backlog = _row(block, block.inventory, uncertain), _row(block, block.backlog, uncertain)
+        stock = [rules.offered(block, name, period) for name in uncertain for period in data.periods]
+        backlog = _row(block, block.backlog, uncertain)
         block._curves.append(Curve(function, stock, backlog, weight[random].ravel(), points))
     return weighted(weight[rows], block.backlog.values())
 

@@ -18,13 +18,15 @@ from pyomo_stochplan.blocks.base import (
     Relation,
     Term,
     argument,
+    built_from,
     is_zero,
     published,
     table,
     weighted,
 )
 from pyomo_stochplan.blocks.contracts import add_contracts, contract_rows
-from pyomo_stochplan.blocks.limits import connected, size_limits
+from pyomo_stochplan.blocks.limits import size_limits
+from pyomo_stochplan.blocks.reach import connected, retime
 from pyomo_stochplan.blocks.tiers import add_tiers
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.chain import Lane
@@ -89,6 +91,8 @@ class LaneBlockData(LibraryBlockData):
         cost: Expression of the total cost.
     """
 
+    shipping = built_from("shipping")
+
     def build(
         self,
         *index: Any,
@@ -114,7 +118,7 @@ class LaneBlockData(LibraryBlockData):
             argument(self, index, items, "items"),
             argument(self, index, in_transit, "in_transit") or {},
         )
-        self._cargo, self.shipping = cargo_of(ends[0].problem, ends[1].problem, lane), lane.shipping
+        self._cargo, self._shipping = cargo_of(ends[0].problem, ends[1].problem, lane), lane.shipping
         self._ends = source, sink = tuple(getattr(end, "_stages", (end,))[-1] for end in ends)
         self._taken = np.array([source._arrays.position[cargo.taken] for cargo in self._cargo])
         self._delivered = np.array([sink._arrays.position[cargo.delivered] for cargo in self._cargo])
@@ -126,7 +130,8 @@ class LaneBlockData(LibraryBlockData):
             self._attach({} if sink._window else lane.in_transit)
         self._close()
         if not how.nested:
-            size_limits(connected(sink))
+            retime(sites := connected(sink))
+            size_limits(sites)
 
     def _at_spot(self, period: int) -> Term:
         return self.spot[period] if self._terms.contracts else self.volume[period]
@@ -180,17 +185,17 @@ class LaneBlockData(LibraryBlockData):
                 sink._free[row, period - 1 :] += quantity
         source._lanes_out.append(self)
         sink._lanes_in.append(self)
-        sink._lanes_changed()
 
     def deactivate(self) -> None:
-        """Close the lane: its constraints go, and its variables are fixed at zero. Goods on the way still arrive."""
+        """Close the lane. Goods on the way still arrive, and contracts that are held are still paid for."""
         super().deactivate()
         if getattr(self, "_open", False):
             self._closed = [(v, v.fixed, v.value) for v in self.component_data_objects(pyo.Var, active=None)]
             for variable, _, _ in self._closed:
-                variable.fix(0, skip_validation=True)
+                held = variable.parent_component().local_name == "contract_size"
+                variable.fix(variable.lb if held else 0, skip_validation=True)
             self._open = False
-            self._ends[1]._lanes_changed()
+            retime(connected(self._ends[1]))
 
     def activate(self) -> None:
         """Open the lane again."""
@@ -200,7 +205,7 @@ class LaneBlockData(LibraryBlockData):
                 variable.set_value(value, skip_validation=True)
                 variable.fixed = fixed
             self._open, self._closed = True, []
-            self._ends[1]._lanes_changed()
+            retime(connected(self._ends[1]))
 
     def _own_bounds(self) -> Iterator[tuple[Any, float, float]]:
         last = self.periods.last() - self._terms.lead

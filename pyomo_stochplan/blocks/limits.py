@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan.blocks.base import entries
 
 HEADROOM = 100.0
 _LARGEST = 1e12
@@ -35,18 +36,6 @@ def _limited_lane(lane: Any) -> bool:
 def has_limits(site: Any) -> bool:
     """Whether a planning block, or a lane into it, has a big M."""
     return bool(len(site.setup)) or any(_gated_tiers(site)) or any(map(_limited_lane, site._lanes_in))
-
-
-def connected(site: Any) -> list[Any]:
-    """The planning blocks that lanes join to one, itself included."""
-    found, pending = {id(site): site}, [site]
-    while pending:
-        here = pending.pop()
-        for end in (end for lane in here._lanes_in + here._lanes_out for end in lane._ends):
-            if id(end) not in found:
-                found[id(end)] = end
-                pending.append(end)
-    return list(found.values())
 
 
 def _own_need(site: Any, drawn: Array, exact: bool) -> Array:
@@ -164,16 +153,17 @@ def size_limits(sites: Sequence[Any], headroom: float = HEADROOM) -> None:
                     _store(parameter, load)
 
 
-def watched(site: Any) -> Iterator[tuple[list[Any], float]]:
-    """For each item under a limit with headroom: the variables that bring it, and the total that counts as near."""
-    if site._headroom == 1 or not has_limits(site):
-        return
-    data = site._arrays
-    brought: dict[int, list[Any]] = {row: [] for row in range(len(data.items))}
-    routes = [(site.production, data.route_item), *((lane.flow, lane._delivered) for lane in site._lanes_in)]
-    for variable, rows in routes:
-        entries = list(variable.values())
-        for place, row in enumerate(rows.tolist()):
-            brought[row] += entries[place * data.length : (place + 1) * data.length]
-    for row, variables in brought.items():
-        yield variables, float(site._sized[row]) / 2
+def gates(block: Any) -> Iterator[Any]:
+    """A block's constraints that hold a big M."""
+    for holder in (block, *entries(block, "tiers").values()):
+        for name in ("needs_setup", "needs_shipment", "opened"):
+            yield from entries(holder, name).values()
+
+
+def own_limits(block: Any) -> Iterator[tuple[Any, Any]]:
+    """The big Ms that the user has set, each with its constraint."""
+    for limit, gate in (("max_lot", "needs_setup"), ("max_load", "needs_shipment")):
+        rows = entries(block, gate)
+        for (key, entry), stored in zip(entries(block, limit).items(), getattr(block, "_stored_limits", ())):
+            if entry.value != stored and key in rows:
+                yield entry, rows[key]

@@ -21,6 +21,8 @@ from pyomo_stochplan.blocks.base import (
     Record,
     Term,
     argument,
+    entries,
+    is_zero,
     problem_argument,
     published,
     table,
@@ -33,7 +35,7 @@ from pyomo_stochplan.blocks.limits import size_limits
 from pyomo_stochplan.blocks.tiers import add_tiers
 from pyomo_stochplan.problems.arrays import PlanningData, supply_floor
 from pyomo_stochplan.problems.planning import PlanningProblem
-from pyomo_stochplan.results.plan import Plan, early_misses, no_prices, plan_fields
+from pyomo_stochplan.results.plan import Plan, early_misses, for_customers, no_prices, plan_fields
 
 _BYTES_PER_ENTRY = 1000
 """For each variable or constraint, through building and solving; measured on the large benchmark."""
@@ -42,8 +44,8 @@ _BYTES_PER_ENTRY = 1000
 def model_bytes(data: PlanningData, tangents: int = Build.tangents) -> float:
     """An estimate of the memory that a block takes to build and solve."""
     curved = int((data.true_cost & ~data.certain).sum())
-    entries = len(data.lead) + 3 * int(data.has_setup.sum()) + 4 * len(data.items) + (tangents + 4) * curved
-    return _BYTES_PER_ENTRY * float(data.length) * (entries + data.static_dynamic * len(data.items) * data.length)
+    size = len(data.lead) + 3 * int(data.has_setup.sum()) + 4 * len(data.items) + (tangents + 4) * curved
+    return _BYTES_PER_ENTRY * float(data.length) * (size + data.static_dynamic * len(data.items) * data.length)
 
 
 def _listed(keys: Iterable[tuple[Any, ...]], dimen: int) -> pyo.Set:
@@ -82,7 +84,7 @@ class PlanningBlockData(ProblemBlockData):
     def build(self, *index: Any, problem: Any = None, _build: Any = None) -> None:
         """Declare the components. Pyomo calls this."""
         how = argument(self, index, _build, "_build") or Build()
-        self.problem = problem_argument(self, index, problem, PlanningProblem)
+        self._problem = problem_argument(self, index, problem, PlanningProblem)
         data = self.problem._data
         if how.stop is not None:
             data = data.window(how.start, how.stop, how.demands[how.site], how.final)
@@ -93,7 +95,8 @@ class PlanningBlockData(ProblemBlockData):
         self._free = data.free_supply
         self._prices: Callable[[], pd.DataFrame] = no_prices
         self._headroom, self._sized = 1.0, np.zeros(0)
-        self._find_floor()
+        first, self._available = self._arrival()
+        self._find_floor(first)
         with PauseGC():
             self._declare_variables(how.sealed)
             self._lookup = rules.Lookup(self)
@@ -184,38 +187,42 @@ class PlanningBlockData(ProblemBlockData):
             add_tiers(self.tiers[name], {period: self.load[name, period] for period in data.periods}, costs)
         return sum(tier.cost for tier in self.tiers.values())
 
-    def _find_floor(self) -> None:
-        """Work out which periods come before anything can arrive, and the least supply that follows."""
-        data = self._arrays
-        by_lane = np.full(len(data.items), np.inf)
+    def _arrival(self) -> tuple[Array, Array]:
+        """By item: when an order can first arrive and when there can first be stock, given the same upstream."""
+        by_lane = np.full(len(self._arrays.items), np.inf)
         for lane in self._lanes_in:
             if lane._open:
                 np.minimum.at(by_lane, lane._delivered, lane._ends[0]._available[lane._taken] + lane._terms.lead)
         positive = (self._free > 1e-9) | self._window
-        stocked = np.where(positive.any(axis=1), positive.argmax(axis=1), np.inf)
-        first, self._available = data.first_arrival(by_lane, stocked)
-        self._early = data.early(first)
-        self._floor = supply_floor(data.required, self._free, self._early)
+        return self._arrays.first_arrival(by_lane, np.where(positive.any(axis=1), positive.argmax(axis=1), np.inf))
+
+    def _find_floor(self, first: Array) -> None:
+        """Note which periods come before the first arrival, and the least supply that follows."""
+        self._early = self._arrays.early(first)
+        self._floor = supply_floor(self._arrays.required, self._free, self._early)
 
     def _early_holding(self) -> float:
         return 0.0 if self._window else self._arrays.early_holding(self._free, self._early)
 
-    def _lanes_changed(self) -> None:
-        """Move the targets to the periods that can now be reached, here and downstream."""
-        pending = [self]
-        while pending:
-            site = pending.pop()
-            data, floor, available = site._arrays, site._floor, site._available
-            site._find_floor()
-            for row, t in np.argwhere(site._floor != floor).tolist():
-                target = site.service[data.items[row], data.periods[t]]
-                target.set_value(target.body >= float(site._floor[row, t] - data.demand.total[row, t]))
-            site._early_charge.set_value(site._early_holding())
-            if (site._available != available).any():
-                pending += [lane._ends[1] for lane in site._lanes_out]
+    def _move_targets(self, first: Array) -> None:
+        """Move the targets to the periods that can now be reached."""
+        data, floor = self._arrays, self._floor
+        self._find_floor(first)
+        for row, t in np.argwhere(self._floor != floor).tolist():
+            target = self.service[data.items[row], data.periods[t]]
+            target.set_value(target.body >= float(self._floor[row, t] - data.demand.total[row, t]))
+        self._early_charge.set_value(self._early_holding())
+
+    def _drawn(self) -> Array:
+        """By item: whether anything but its own customers takes from its stock."""
+        data, leaving = self._arrays, self.component("outflow")
+        drawn = np.isin(np.arange(len(data.items)), [part for _, part, _ in data.components])
+        if leaving is not None:
+            drawn[[data.position[item] for (item, _), flow in leaving.items() if not is_zero(flow)]] = True
+        return drawn
 
     def _targets(self) -> list[tuple[str, Any, Any]]:
-        rows = [(item, period, row) for (item, period), row in self.service.items()]
+        rows = [(item, period, row) for (item, period), row in entries(self, "service").items()]
         if (end := self.component("aggregate_end")) is not None:
             rows.append(("(all soft targets)", self._arrays.periods[-1], end))
         return rows
@@ -232,9 +239,12 @@ class PlanningBlockData(ProblemBlockData):
         ):
             yield from ((entry, low, limit) for entry, limit in zip(variable.values(), high.ravel().tolist()))
 
+    def _supply(self) -> Array:
+        return table(self.inventory, self._arrays.length) + self._arrays.demand.total
+
     def _missed_charge(self) -> float:
         data = self._arrays
-        missing = np.maximum(-table(self.inventory, data.length), 0)
+        missing = np.maximum(data.demand.total - for_customers(self._supply()), 0)
         return float((data.holding_cost * missing)[data.must_meet[:, None] & ~self._early].sum())
 
     @property
@@ -250,11 +260,10 @@ class PlanningBlockData(ProblemBlockData):
         capacity = np.array(data.capacity)
         for name, period in self.overtime:
             capacity[data.sources.index(name), period - data.periods[0]] = self.capacity[name, period].value
-        supply = table(self.inventory, data.length) + data.demand.total
-        return plan_fields(data, quantity, supply, setups, capacity)
+        return plan_fields(data, quantity, self._supply(), setups, capacity)
 
     def _price_table(self, record: Record) -> Any:
-        return self._prices if record.values else no_prices
+        return self._prices if record.solved else no_prices
 
     def _plan(self, record: Record, objective: float | None = None) -> tuple[Plan, pd.DataFrame]:
         fields = self._fields()

@@ -32,6 +32,7 @@ class Lookup:
         self.least_stock = dict(zip(data.items, (block._floor - data.demand.total).tolist()))
         self.stock, self.inflow, self.outflow = (_by_item(block, name) for name in ("inventory", "inflow", "outflow"))
         self.overtime = dict(block.overtime.items())
+        self.keeps_back = bool(self.outflow or data.components)
         self.made: dict[tuple[str, str], list[Term]] = {}
         self.arrivals: dict[str, list[tuple[list[Term], int]]] = {item: [] for item in data.items}
         self.uses: dict[str, list[tuple[list[Term], float]]] = {item: [] for item in data.items}
@@ -108,19 +109,28 @@ def whole_lots(block: PlanningBlockData, item: str, source: str, period: int) ->
     return block.production[item, source, period] == size * block.lots[item, source, period]
 
 
+def offered(block: PlanningBlockData, item: str, period: int) -> Term:
+    """The net stock that the site's own customers see."""
+    return (block.offered if block._lookup.keeps_back else block.inventory)[item, period]
+
+
 def covers_deficit(block: PlanningBlockData, item: str, period: int) -> Relation:
     """Expected backlog is at least the expected deficit, which for known demand is all there is to it."""
-    return block.backlog[item, period] + block.inventory[item, period] >= 0
+    return block.backlog[item, period] + offered(block, item, period) >= 0
 
 
-def backlog_growth(block: PlanningBlockData, item: str, period: int) -> Relation:
-    """Only demand adds to a known backlog: goods that customers already have cannot be shipped or used."""
+def within_stock(block: PlanningBlockData, item: str, period: int) -> Relation:
+    """Customers are offered the stock, less what is kept back to be shipped or used later."""
+    return block.offered[item, period] <= block.inventory[item, period]
+
+
+def stays_offered(block: PlanningBlockData, item: str, period: int) -> Relation:
+    """Only demand lowers what is offered: goods that customers may already have cannot be shipped or used."""
     data, t = block._arrays, period - block._lookup.first
-    if t == 0 or not data.certain[data.position[item]]:
+    if t == 0:
         return pyo.Constraint.Skip
-    return block.backlog[item, period] - block.backlog[item, period - 1] <= float(
-        data.demand.mean[data.position[item], t]
-    )
+    fall = block.offered[item, period - 1] - block.offered[item, period]
+    return fall <= float(data.demand.mean[data.position[item], t])
 
 
 def aggregate_end(block: PlanningBlockData) -> Relation:

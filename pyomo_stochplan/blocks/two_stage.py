@@ -14,6 +14,7 @@ from pyomo_stochplan.blocks.base import Build, ProblemBlockData, Record, argumen
 from pyomo_stochplan.blocks.lane import LaneBlock
 from pyomo_stochplan.blocks.limits import size_limits
 from pyomo_stochplan.blocks.planning import PlanningBlock
+from pyomo_stochplan.blocks.reach import retime
 from pyomo_stochplan.problems.network import stage_names
 from pyomo_stochplan.problems.two_stage import PART, PRODUCT, STAGES, TwoStageProblem
 from pyomo_stochplan.results.network_plans import TwoStagePlan, joined_prices, two_stage_fields
@@ -47,7 +48,7 @@ class TwoStageBlockData(ProblemBlockData):
     def build(self, *index: Any, problem: Any = None, _build: Any = None) -> None:
         """Declare the components. Pyomo calls this."""
         how = argument(self, index, _build, "_build") or Build()
-        self.problem = problem = problem_argument(self, index, problem, TwoStageProblem)
+        self._problem = problem = problem_argument(self, index, problem, TwoStageProblem)
         builds = {stage: how.at(name) for stage, name in enumerate(stage_names(how.site), 1)}
         self.stage = PlanningBlock([1, 2], problem=dict(enumerate(problem._stages, 1)), _build=builds)
         self._stages = first, second = self.stage[1], self.stage[2]
@@ -79,6 +80,7 @@ class TwoStageBlockData(ProblemBlockData):
             second.inflow[PART, t].set_value(second.inflow[PART, t].expr + self.inflow[t])
             second.outflow[PRODUCT, t].set_value(self.outflow[t])
         self.cost = pyo.Expression(expr=first.cost + self.lane.cost + second.cost)
+        retime(self._stages)
         if not how.nested:
             size_limits(self._stages)
 

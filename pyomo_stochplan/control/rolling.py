@@ -14,6 +14,7 @@ import pandas as pd
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_stochplan._checks import Array, assign, number, whole
+from pyomo_stochplan.blocks.signature import signature
 from pyomo_stochplan.control.deciders import Decider, bind
 from pyomo_stochplan.control.order_limits import OrderLimits
 from pyomo_stochplan.control.system import State, System
@@ -25,9 +26,8 @@ from pyomo_stochplan.problems.chain import SupplyChain
 from pyomo_stochplan.problems.items import by_period
 from pyomo_stochplan.problems.network import Site
 from pyomo_stochplan.results.plan import tidy, warn_user
-from pyomo_stochplan.solving.diagnosis import SHORT
+from pyomo_stochplan.solving.elastic import SHORT
 from pyomo_stochplan.solving.parametric import NoSolution, Parametric
-from pyomo_stochplan.solving.signature import signature
 
 _KEPT = 64
 """Windows and solvers, for a single stock."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,18 @@ from pyomo.core.expr import RelationalExpression
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.blocks.base import Build, is_zero
+from pyomo_stochplan.blocks.base import Build, entries
 from pyomo_stochplan.blocks.chain import lanes_of, model_of, sites_of
 from pyomo_stochplan.blocks.limits import size_limits
+from pyomo_stochplan.blocks.reach import check_lanes
 from pyomo_stochplan.control.system import State, System
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.errors import InfeasibleError, InputError
 from pyomo_stochplan.problems.arrays import supply_floor
 from pyomo_stochplan.problems.service import FillRate, fill_rate_supply
-from pyomo_stochplan.solving.diagnosis import Elastic, explain
-from pyomo_stochplan.solving.milp import watch_list
+from pyomo_stochplan.solving.big_m import watch
+from pyomo_stochplan.solving.diagnosis import explain
+from pyomo_stochplan.solving.elastic import Elastic
 from pyomo_stochplan.solving.program import Compiled
 from pyomo_stochplan.solving.regions import Moving
 
@@ -47,11 +50,14 @@ def window_model(
 ) -> Any:
     """The Pyomo model of the periods `start + 1 .. stop`, with the user's own components."""
     by_site = {name: demands[stocks] for name, stocks in zip(system.network.sites, system.site_stocks)}
-    how = Build(TANGENTS, start, stop, stop == system.periods and not system.endless, by_site, nested=True)
+    final = stop == system.periods and not system.endless
+    how = Build(TANGENTS, start, stop, final, by_site, nested=True, sealed=customize is None)
     model = model_of(system.problem, how)
     size_limits(sites_of(model.plan), headroom)
     if customize is not None:
         _check_attached(customize(model.plan))
+        if system.lanes:
+            check_lanes(model)
     return model
 
 
@@ -68,35 +74,37 @@ class Window:
         self._elastic = Elastic(self._compiled)
         self._locate()
         self._declare_outputs(lanes_of(model.plan))
-        parts = (*self.program.arrays(), self.outputs.indices, self.outputs.indptr)
+        parts = (*self.program.arrays(), self.outputs.data, self.outputs.indices, self.outputs.indptr)
         self.digest = hashlib.blake2b(b"".join(np.ascontiguousarray(part).tobytes() for part in parts)).digest()
 
     def _cells(self, find: Callable[[Any], Array], name: str) -> Array:
-        """The columns or rows of a component of every site, by stock and period."""
-        return np.concatenate([find(getattr(site, name).values()) for site in self.sites]).reshape(
-            len(self.system.stocks), -1
-        )
+        """The columns or rows of a component of every site, by stock and period; -1 where it has none."""
+        found = [map(entries(site, name).get, site._cells) for site in self.sites]
+        return find(chain.from_iterable(found)).reshape(len(self.system.stocks), -1)
 
     def _locate(self) -> None:
         """Find the bounds that a state can move, and open those that cannot matter."""
-        compiled, program = self._compiled, self._elastic.program
-        balance, service = self._cells(compiled.rows, "balance"), self._cells(compiled.rows, "service")
-        self._opening = self._cells(compiled.columns, "initial_inventory")[:, 0]
-        if (balance < 0).any() or any(v.fixed for site in self.sites for v in site.initial_inventory.values()):
+        compiled, elastic, program = self._compiled, self._elastic, self._elastic.program
+        balance, service, offers = (
+            self._cells(compiled.rows, name) for name in ("balance", "service", "stays_offered")
+        )
+        opening = [variable for site in self.sites for variable in site.initial_inventory.values()]
+        if (balance < 0).any() or any(variable.fixed for variable in opening):
             raise InputError("customize must leave the balance constraints active and initial_inventory unfixed")
-        self._balance, self._service = program.columns + balance, np.where(service < 0, -1, program.columns + service)
-        slack = np.full(len(compiled.constraints) + 1, -1)
-        slack[self._elastic.rows] = np.flatnonzero(program.missed)
-        self._slack, self._inventory = slack[service], self._cells(compiled.columns, "inventory")
+        slack, growth = np.full((2, len(compiled.constraints) + 1), -1)
+        slack[elastic.rows], growth[elastic.rows] = np.flatnonzero(program.missed), elastic.growth
+        self._balance, self._service, self._growth, self._offers = (
+            np.where(rows < 0, -1, program.columns + rows) for rows in (balance, service, growth[service], offers)
+        )
+        self._opening, self._slack = compiled.columns(opening), slack[service]
+        self._inventory = self._cells(compiled.columns, "inventory")
         data = [site._arrays for site in self.sites]
         self._total, self._required = np.vstack([d.demand.total for d in data]), np.vstack([d.required for d in data])
         self._early = np.vstack([site._early for site in self.sites])
         built = np.vstack([site._floor for site in self.sites]) - self._total
-        if (program.low[self._service] != built)[service >= 0].any():
+        if (compiled.program.low[compiled.program.columns + service[service >= 0]] != built[service >= 0]).any():
             raise InputError("customize must not rewrite `service`, whose bounds follow the state: add a constraint")
-        used = np.array([not is_zero(flow) for site in self.sites for flow in site.outflow.values()])
-        self._drawn = np.asarray(used.reshape(self._early.shape).any(axis=1))
-        self._drawn[[stock for stock, _ in self.system.draws]] = True
+        self._drawn = np.concatenate([site._drawn() for site in self.sites])
         self._capped = np.isfinite(program.high[self._inventory]) & np.vstack([np.isfinite(d.ceiling) for d in data])
         self._capped &= program.high[self._inventory] > program.low[self._inventory]
         # A stock that nothing draws on cannot give away what it lacks, so only its targets bind it.
@@ -118,17 +126,11 @@ class Window:
         ]
         columns = compiled.columns(first)
         self.constants = np.array([0.0 if column >= 0 else v.value or 0.0 for v, column in zip(first, columns)])
-        watch = watch_list(compiled)
-        self.near = np.array([near for _, near in watch])
-        reads = [
-            *(own[own >= 0] for own in columns[:, None]),
-            np.flatnonzero(self.program.missed),
-            *(own for own, _ in watch),
-        ]
-        starts = np.cumsum([0, *map(len, reads)])
-        self.outputs = sparse.csr_array(
-            (np.ones(starts[-1]), np.concatenate(reads), starts), (len(reads), self.program.columns)
-        )
+        watched, n = watch(compiled), self.program.columns
+        self.near, known = watched.near, np.flatnonzero(columns >= 0)
+        watched.totals.resize(len(self.near), n)
+        orders = sparse.csr_array((np.ones(len(known)), (known, columns[known])), (len(columns), n))
+        self.outputs = sparse.vstack([orders, sparse.csr_array(self.program.missed[None]), watched.totals], "csr")
 
     def _needed(self, stock: int, shift: Array | None) -> tuple[Array, Array]:
         """A stock's expected cumulative demand and required supply, by period and path."""
@@ -160,6 +162,9 @@ class Window:
         for stock, shift in shifts.items():
             net_demand[stocks == stock] += shift.T
         moving = [(self._opening, True, True, state._net), (self._balance[varies], True, True, net_demand)]
+        for stock, shift in shifts.items():
+            rows = self._offers[stock]
+            moving.append((rows[rows >= 0], False, True, (program.high[rows, None] + shift.T)[rows >= 0]))
         has_need = self._total.any(axis=1) | self._required.any(axis=1) | (state._net < 0).any(axis=1)
         for stock in sorted({*np.flatnonzero((self._drawn & has_need) | self._capped.any(axis=1)).tolist(), *shifts}):
             arrivals = np.zeros((self.length, paths))
@@ -168,7 +173,8 @@ class Window:
             total, required = self._needed(stock, shifts.get(stock))
             held, capped = self._service[stock] >= 0, self._capped[stock]
             if self._drawn[stock]:
-                floor = supply_floor(required, free, self._early[stock, :, None])
+                floor, grows = supply_floor(required.T, free.T, self._early[stock]).T, self._growth[stock] >= 0
+                moving.append((self._growth[stock, grows], False, True, np.diff(floor[held], axis=0)[grows[held][1:]]))
                 moving.append((self._service[stock, held], True, False, (floor - total)[held]))
                 moving.append((self._slack[stock, held], False, True, (floor - np.minimum(free, 0))[held]))
             elif stock in shifts:

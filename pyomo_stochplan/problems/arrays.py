@@ -24,13 +24,18 @@ BY_PERIOD = (
 """The fields whose last axis is the period."""
 
 
-def supply_floor(required: Array, free: Array, early: Array) -> Array:
-    """The least cumulative supply, net of what leaves, that a plan may have.
+def period_floor(required: Array, free: Array, early: Array) -> Array:
+    """The least cumulative supply, net of what leaves, that each period asks for by itself.
 
     In `early` periods nothing can have arrived, so the target gives way to the `free` supply that is there anyway.
     Whatever the target, what leaves never exceeds what came in.
     """
     return np.maximum(np.where(early, np.minimum(required, free), required), np.minimum(free, 0))
+
+
+def supply_floor(required: Array, free: Array, early: Array) -> Array:
+    """The least cumulative supply that a plan may have. It never falls: what customers may have taken cannot leave."""
+    return np.maximum.accumulate(period_floor(required, free, early), axis=-1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -226,7 +231,7 @@ class PlanningData:
             release[parent] = max(release[parent], min(first[part], stocked[part]))
             if not fed_by_user[parent]:
                 first[parent] = min(release[parent] + lead[parent], lanes[parent])
-        return np.minimum(first, self.length), np.minimum(np.minimum(first, stocked), self.length)
+        return first, np.minimum(first, stocked)
 
     def early(self, first: Array) -> Array:
         """By item and period: whether it lies before the first arrival."""

@@ -223,7 +223,7 @@ class ContractChoice(Result):
             that planning on mean demand would sign.
         chain: The supply chain with those contracts held, ready for `solve` or `simulate`.
         mean_demand_cost: The expected cost, over the scenarios, of the contracts that mean demand would sign.
-        scenarios: Each scenario's plan under the chosen contracts.
+        scenarios: Each scenario's plan under the chosen contracts, without shadow prices.
     """
 
     contracts: pd.DataFrame

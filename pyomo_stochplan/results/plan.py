@@ -112,20 +112,26 @@ def tidy(values: Array) -> Array:
     return np.where(np.abs(values - rounded) <= NOTHING + 4e-16 * np.abs(values), rounded, values) + 0.0
 
 
-def service_of(demand: DemandBatch, supply: Array, required: Array) -> dict[str, Array]:
-    """The columns of `Plan.inventory` after `period`, by item and period."""
-    slack = 1e-7 + 1e-12 * np.abs(supply)  # a solver's feasibility tolerance must not read as a stock-out
-    backlog = demand.shortage(supply)
+def for_customers(supply: Array) -> Array:
+    """Cumulative supply less what must be kept back, since it is shipped or used later."""
+    return np.minimum.accumulate(supply[..., ::-1], axis=-1)[..., ::-1]
+
+
+def service_of(demand: DemandBatch, supply: Array, required: Array, offered: Array | None = None) -> dict[str, Array]:
+    """The columns of `Plan.inventory` after `period`, by item and period. Customers may be `offered` less than all."""
+    offered = supply if offered is None else offered
+    slack = 1e-7 + 1e-12 * np.abs(offered)  # a solver's feasibility tolerance must not read as a stock-out
+    backlog, lacking = demand.shortage(offered), required - offered
     backlog = np.where(backlog > slack, backlog, 0.0)
     demanded = demand.mean > 1e-12 * (1 + demand.total)
-    unfilled = np.where(backlog > 0, demand.unfilled(supply), 0.0) / np.where(demanded, demand.mean, np.inf)
+    unfilled = np.where(backlog > 0, demand.unfilled(offered), 0.0) / np.where(demanded, demand.mean, np.inf)
     return {
         "supply": supply,
         "on_hand": tidy(np.maximum(supply - demand.total + backlog, 0)),
         "backlog": backlog,
-        "no_stockout": demand.cdf(supply + np.where(np.abs(required - supply) <= slack, required - supply, 0).clip(0)),
+        "no_stockout": demand.cdf(offered + np.where(np.abs(lacking) <= slack, lacking, 0).clip(0)),
         "fill_rate": np.clip(1 - unfilled, 0, 1),
-        "shortfall": np.where(required - supply > 10 * slack, required - supply, 0.0),
+        "shortfall": np.where(lacking > 10 * slack, lacking, 0.0),
     }
 
 
@@ -172,7 +178,7 @@ def plan_fields(
         rows = [(*data.routes[j], periods[t], level[j, t]) for j, t in np.argwhere(setups & data.in_time)]
         fields["order_up_to"] = pd.DataFrame(rows, columns=["item", "source", "period", "level"])
     else:
-        columns = service_of(data.demand, supply, data.required)
+        columns = service_of(data.demand, supply, data.required, for_customers(supply))
     route, release = np.nonzero(data.in_time)
     fields["production"] = pd.DataFrame(
         {

@@ -81,23 +81,23 @@ def _solve(problem: ContractProblem, options: SolveOptions) -> ContractChoice:
     chains, weights, mean_chain = problem._chains()
     model = _extensive_form(chains, weights)
     best, sizes = _solved(model, options, 0.6)
-    plans, missed = zip(*(block._plan(block._record) for block in model.scenario.values()))
+    plans, missed = zip(*(block._plan(replace(best.record, solved=False)) for block in model.scenario.values()))
     warn_of_early_misses(pd.concat(missed).groupby(["site", "item", "period"], as_index=False).shortfall.max())
-    naive = _solved(_extensive_form([mean_chain], np.ones(1)), options, 0.1)[1]
+    on_mean, naive = _solved(_extensive_form([mean_chain], np.ones(1)), options, 0.1)
     for variable, size in zip(_first_stage(model.scenario["scenario 1"], "contract_size"), naive):
         variable.bounds = size, size
     links = problem.chain._network.links
     names = [(link.origin, link.destination, name) for link in links for name in link.shipping._contract_names()]
     table = pd.DataFrame(names, columns=["origin", "destination", "contract"])
-    record: Any = best.record
+    held = _solved(model, options, 0.3)[0]
     return ContractChoice(
-        status=record.status,
+        status="optimal" if all(own.record.status == "optimal" for own in (best, on_mean, held)) else "feasible",
         objective=best.objective,
         bound=best.bound,
         method="milp",
         reason=_REASON,
         contracts=table.assign(quantity=sizes, mean_demand_quantity=naive),
         chain=_holding(problem.chain, iter(sizes)),
-        mean_demand_cost=_solved(model, options, 0.3)[0].objective,
+        mean_demand_cost=held.objective,
         scenarios=plans,
     )

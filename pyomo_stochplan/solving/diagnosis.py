@@ -6,63 +6,22 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyomo.environ as pyo
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.blocks.base import LibraryBlockData
+from pyomo_stochplan.blocks.limits import own_limits
 from pyomo_stochplan.errors import InfeasibleError, SolveError
-from pyomo_stochplan.problems.network import stage_names
 from pyomo_stochplan.results.plan import describe_shortfalls
+from pyomo_stochplan.solving.elastic import SHORT, Elastic, site_name
 from pyomo_stochplan.solving.highs import Clock
 from pyomo_stochplan.solving.optimize import Optimizer, Solution
 from pyomo_stochplan.solving.program import Compiled
 
-SHORT = 1e-6
-"""A smaller shortfall is the solver's rounding."""
 SECONDS = 30.0
 """The most that is spent on each step of an explanation."""
 _NAMED = 6
-
-
-def site_name(block: Any, several: bool) -> str:
-    """What the user calls the site that a planning block stands for."""
-    parent = block.parent_block()
-    if hasattr(parent, "_stages"):
-        return stage_names(site_name(parent, False))[block.index() - 1]
-    if isinstance(parent, LibraryBlockData):
-        return str(block.index())
-    return str(block.name) if several else ""
-
-
-class Elastic:
-    """A program in which the hard targets may be missed, but no site may give away what it never had."""
-
-    def __init__(self, compiled: Compiled) -> None:
-        self.compiled = compiled
-        self.labels: list[tuple[str, str, Any]] = []
-        rows, most, charge = [np.zeros(0, dtype=int)], [np.zeros(0)], [np.zeros(0)]
-        for block in compiled.blocks:
-            targets = block._targets()
-            own = compiled.rows(row for _, _, row in targets)
-            room, rate, site = np.full(len(own), np.inf), np.zeros(len(own)), ""
-            if hasattr(block, "_arrays"):
-                data, site = block._arrays, site_name(block, len(compiled.sites) > 1)
-                room[: block._floor.size] = (block._floor - np.minimum(block._free, 0)).ravel()
-                rate[: block._floor.size] = (data.holding_cost * data.must_meet[:, None]).ravel()
-            self.labels += [(site, item, period) for (item, period, _), row in zip(targets, own) if row >= 0]
-            rows, most, charge = [*rows, own[own >= 0]], [*most, room[own >= 0]], [*charge, rate[own >= 0]]
-        self.rows = np.concatenate(rows)
-        self.program = compiled.program.with_shortfalls(self.rows, np.concatenate(most), np.concatenate(charge))
-
-    def table(self, x: Array) -> pd.DataFrame:
-        missed = x[self.compiled.program.columns :]
-        rows = [(*self.labels[k], round(float(missed[k]), 9)) for k in np.flatnonzero(missed > SHORT)]
-        table = pd.DataFrame(rows, columns=["site", "item", "period", "shortfall"])
-        return table if any(site for site, _, _ in self.labels) else table.drop(columns="site")
 
 
 @dataclass(frozen=True)
@@ -84,7 +43,14 @@ def _edits(elastic: Elastic) -> list[_Edit]:
         for row, constraint in enumerate(compiled.constraints)
         if id(constraint.parent_component()) not in own
     ]
+    for limit, gate in (pair for block in compiled.blocks for pair in own_limits(block)):
+        edits += [
+            _Edit(limit.name, program.columns + row, -np.inf, np.inf) for row in compiled.rows([gate]) if row >= 0
+        ]
+    closed = {id(v) for site in compiled.sites for lane in site._lanes_in for v, _, _ in lane._closed}
     for column, variable in enumerate(compiled.variables):
+        if id(variable) in closed:
+            continue
         if variable.fixed or id(variable) in built or id(variable.parent_component()) not in own:
             domain = [sign * np.inf if end is None else end for sign, end in zip((-1, 1), variable.domain.bounds())]
             low, high = built.get(id(variable), domain)
@@ -111,7 +77,7 @@ def _culprits(elastic: Elastic, shortfall: float) -> list[str]:
     edits, program = _edits(elastic), elastic.program
     if not edits:
         return []
-    optimizer = Optimizer(program, clock=Clock(SECONDS))
+    optimizer = Optimizer(program, elastic.compiled.curves, clock=Clock(SECONDS))
     engine, where = optimizer.engine, np.array([edit.where for edit in edits])
 
     def keep(kept: Sequence[_Edit]) -> None:
@@ -189,6 +155,8 @@ def explain(elastic: Elastic, closest: Solution | None) -> InfeasibleError:
         parts = [f"no plan meets the targets: {describe_shortfalls(table)}"]
         if closest.duals is not None and (limits := _binding(elastic, closest.duals)):
             parts.append(f"What binds is {_listed(limits)}")
+    if closed := [lane.name for site in compiled.sites for lane in site._lanes_in if not lane._open]:
+        parts.append(f"These lanes are closed: {_listed(closed)}")
     if not compiled.keeps_fixed and any(variable.fixed for variable in compiled.model.component_data_objects(pyo.Var)):
         elastic = Elastic(Compiled(compiled.model, keep_fixed=True))
     culprits = _culprits(elastic, np.inf if closest is None else closest.objective)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,20 +13,23 @@ from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.blocks.base import Build, Record
+from pyomo_stochplan.blocks.base import Build, Record, entries
 from pyomo_stochplan.blocks.chain import model_of, require_model_memory, sites_of
-from pyomo_stochplan.blocks.limits import HEADROOM, connected, has_limits, size_limits, watched
+from pyomo_stochplan.blocks.limits import HEADROOM, size_limits
 from pyomo_stochplan.errors import InfeasibleError, SolveError
 from pyomo_stochplan.problems.network import network_of
 from pyomo_stochplan.results.plan import PRICE_COLUMNS, no_prices, warn_of_early_misses
 from pyomo_stochplan.solving.api import SolveOptions
-from pyomo_stochplan.solving.diagnosis import SECONDS, SHORT, Elastic, explain
+from pyomo_stochplan.solving.big_m import repriced, restorer, watch, widen
+from pyomo_stochplan.solving.diagnosis import SECONDS, explain
+from pyomo_stochplan.solving.elastic import SHORT, Elastic
 from pyomo_stochplan.solving.highs import Clock
 from pyomo_stochplan.solving.optimize import DEFAULT_GAP, Optimizer, Solution
 from pyomo_stochplan.solving.other_solvers import find_solver
 from pyomo_stochplan.solving.program import Compiled
 
 _WIDENINGS = 4
+_Closest = tuple[Elastic, Optimizer, Solution | None]
 _FIRST_TANGENTS = 4
 """`solve` adds tangents as it needs them, so a problem's own block starts with few."""
 
@@ -58,19 +59,18 @@ class Outcome:
         return ComponentMap(zip(keys, (compiled.sign * duals[first:]).tolist()))
 
     def load(self) -> None:
-        """Put the solution into the model, and tell its blocks what is known of it."""
+        """Put the solution into the model, and its prices into the blocks."""
         compiled, duals = self.compiled, self.solution.duals
         compiled.load(self.solution.x)
         for site in compiled.sites:
             site._prices = no_prices
             if duals is not None and not self.record.short:
                 by_row = np.append(duals[compiled.program.columns :][: len(compiled.constraints)], 0.0)
-                rows = (("capacity", site.within_capacity, -1.0), ("service", site.service, 1.0))
+                rows = (("capacity", entries(site, "within_capacity"), -1), ("service", entries(site, "service"), 1))
                 prices = {
                     kind: (list(own), sign * by_row[compiled.rows(own.values())] + 0.0) for kind, own, sign in rows
                 }
                 site._prices = partial(_price_table, prices)
-        remember(compiled.model, self.record)
 
 
 def _price_table(prices: dict[str, tuple[list[Any], Array]]) -> pd.DataFrame:
@@ -78,113 +78,94 @@ def _price_table(prices: dict[str, tuple[list[Any], Array]]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=PRICE_COLUMNS)
 
 
-def remember(model: Any, record: Record) -> None:
-    """Tell a model's blocks, closed lanes included, how its last solve ended."""
-    for block in model.block_data_objects(active=None):
-        if hasattr(block, "_remember"):
-            block._remember(record)
+def _no_better(new: float, old: float, options: SolveOptions) -> bool:
+    return new >= old - max(options.gap or 0.0, DEFAULT_GAP) * abs(old) - 1e-9
 
 
-def _groups(sites: Sequence[Any]) -> list[list[Any]]:
-    """The sets of sites that lanes join, as far as they have any big M."""
-    groups, seen = [], set()
-    for site in sites:
-        if id(site) not in seen:
-            group = connected(site)
-            seen |= set(map(id, group))
-            if any(map(has_limits, group)):
-                groups.append(group)
-    return groups
-
-
-def widen(sites: Sequence[Any], factor: float) -> bool:
-    """Give the big Ms more headroom; say whether there were any."""
-    groups = _groups(sites)
-    for group in groups:
-        headroom = max(site._headroom for site in group)
-        size_limits(group, 4.0 if headroom == 1 else headroom * factor)
-    return bool(groups)
-
-
-@contextmanager
-def _restoring_limits(sites: Sequence[Any]) -> Iterator[None]:
-    """A solve that fails leaves the big Ms as it found them."""
-    before = [(group, max(site._headroom for site in group)) for group in _groups(sites)]
-    try:
-        yield
-    except BaseException:
-        for group, headroom in before:
-            size_limits(group, headroom)
-        raise
-
-
-def watch_list(compiled: Compiled) -> list[tuple[Array, float]]:
-    """Columns whose total, if it passes the number beside them, comes near a big M."""
-    entries = [(compiled.columns(variables), near) for site in compiled.sites for variables, near in watched(site)]
-    return [(columns[columns >= 0], near) for columns, near in entries]
-
-
-def crowds(watch: Sequence[tuple[Array, float]], x: Array) -> bool:
-    return any(x[columns].sum() > near for columns, near in watch)
-
-
-def _closest(compiled: Compiled, options: SolveOptions, clock: Clock) -> tuple[Compiled, Solution, bool]:
-    """The solution of a model that seems infeasible: it may only be that its big Ms were too small."""
-    budget = clock if options.on_shortfall == "minimize" or clock.limit else Clock(SECONDS)
+def _least_shortfall(compiled: Compiled, options: SolveOptions, clock: Clock) -> _Closest:
+    """The least shortfall of a model that seems infeasible. Its big Ms are widened for as long as that lessens it."""
+    found, restore = None, restorer([])
     for _ in range(_WIDENINGS):
-        limited = widen(compiled.sites, 100.0)
+        limited = widen(compiled.sites)
         compiled = Compiled(compiled.model) if limited else compiled
         elastic = Elastic(compiled)
-        optimizer = Optimizer(elastic.program, compiled.curves, options.solver, options.gap, budget)
+        optimizer = Optimizer(elastic.program, compiled.curves, options.solver, options.gap, clock)
         try:
             closest = optimizer.least_shortfall()
         except SolveError:
-            if options.on_shortfall == "minimize":
+            if found is None:
                 raise
-            raise InfeasibleError(
-                "no plan meets the targets, and the time ran out before the cause was found"
-            ) from None
-        if not limited or (closest is not None and not crowds(watch_list(compiled), closest.x)):
+            closest = None
+        if found and found[2] and (closest is None or _no_better(closest.objective, found[2].objective, options)):
+            restore()
+            return found
+        found, restore = (elastic, optimizer, closest), restorer(compiled.sites)
+        if not limited or (closest and (closest.objective <= SHORT or not watch(compiled).crowded(closest.x))):
             break
-    short = closest is None or closest.x[compiled.program.columns :].max(initial=0) > SHORT
+    assert found is not None
+    return found
+
+
+def _closest(compiled: Compiled, options: SolveOptions, clock: Clock) -> tuple[Compiled, Solution, bool]:
+    """The cheapest solution with the least shortfall, and whether it has any; or the error that explains it."""
+    budget = clock if options.on_shortfall == "minimize" or clock.limit else Clock(SECONDS)
+    try:
+        elastic, optimizer, closest = _least_shortfall(compiled, options, budget)
+    except SolveError:
+        if options.on_shortfall == "minimize" or budget.left:
+            raise
+        raise InfeasibleError("no plan meets the targets, and the time ran out before the cause was found") from None
+    compiled, n = elastic.compiled, elastic.compiled.program.columns
+    short = closest is None or closest.x[n:].max(initial=0) > SHORT
     if closest is None or (short and options.on_shortfall == "raise"):
         raise explain(elastic, closest)
     optimizer.clock = clock
     if (solution := optimizer.solve(closest=closest)) is None:
         raise explain(elastic, closest)
-    n, duals = compiled.program.columns, solution.duals
-    duals = None if duals is None else np.append(duals[:n], duals[elastic.program.columns :])
+    duals = None if solution.duals is None else np.append(solution.duals[:n], solution.duals[len(solution.x) :])
     charge = float(elastic.program.cost[n:] @ solution.x[n:])
     return compiled, Solution(solution.x[:n], solution.objective - charge, solution.bound - charge, duals), short
+
+
+def _widening(
+    compiled: Compiled, options: SolveOptions, start: tuple[Array, Array] | None
+) -> tuple[Compiled, Solution, bool]:
+    """Solve, and widen the big Ms for as long as the solution comes near them and gains by it."""
+    clock, last, restore = Clock(options.time_limit), None, restorer([])
+    for _ in range(_WIDENINGS):
+        solution = Optimizer(compiled.program, compiled.curves, options.solver, options.gap, clock).solve(start)
+        found = compiled, solution, short = (
+            (compiled, solution, False) if solution else _closest(compiled, options, clock)
+        )
+        if last and short == last[2] and _no_better(solution.objective, last[1].objective, options):
+            restore()
+            return last
+        if not watch(compiled).crowded(solution.x):
+            return found
+        if not clock.left:
+            return compiled, replace(solution, bound=math.nan), short
+        last, restore = found, restorer(compiled.sites)
+        widen(compiled.sites)
+        compiled, start = Compiled(compiled.model), None
+    raise SolveError("the model is unbounded: production grows with every limit on a lot that it is given")
 
 
 def solve_compiled(
     compiled: Compiled, options: SolveOptions, reason: str, start: tuple[Array, Array] | None = None
 ) -> Outcome:
-    """Solve a compiled model, widening its big Ms for as long as the solution comes near them."""
+    """Solve a compiled model. If that fails, its big Ms are left as they were."""
     if options.solver != "highs":
         find_solver(options.solver)
-    clock = Clock(options.time_limit)
-    with _restoring_limits(compiled.sites):
-        for _ in range(_WIDENINGS):
-            short, solution = (
-                False,
-                Optimizer(compiled.program, compiled.curves, options.solver, options.gap, clock).solve(start),
-            )
-            if solution is None:
-                compiled, solution, short = _closest(compiled, options, clock)
-            if not crowds(watch_list(compiled), solution.x):
-                break
-            if not clock.left:
-                solution = replace(solution, bound=math.nan)
-                break
-            widen(compiled.sites, 100.0)
-            compiled, start = Compiled(compiled.model), None
-        else:
-            raise SolveError("the model is unbounded: production grows with every limit on a lot that it is given")
-    optimal = solution.within(DEFAULT_GAP if options.gap is None else options.gap)
-    record = Record("optimal" if optimal else "feasible", solution.objective - solution.bound, "milp", reason, short)
-    return Outcome(compiled, solution, record)
+    restore = restorer(compiled.sites)
+    try:
+        compiled, solution, short = _widening(compiled, options, start)
+    except BaseException:
+        restore()
+        raise
+    if not short and any(site._headroom == 1 for site in compiled.sites):
+        solution = repriced(compiled, solution)
+    status = "optimal" if solution.within(DEFAULT_GAP if options.gap is None else options.gap) else "feasible"
+    return Outcome(compiled, solution, Record(status, solution.objective - solution.bound, "milp", reason, short, True))
 
 
 def closed_headroom(problem: Any) -> float:
@@ -202,6 +183,6 @@ def solve_by_milp(problem: Any, options: SolveOptions, reason: str) -> Any:
         size_limits(sites_of(model.plan), closed_headroom(problem))
         outcome = solve_compiled(Compiled(model), options, reason)
         outcome.load()
-        plan, missed = model.plan._plan(model.plan._record, None if outcome.record.short else outcome.objective)
+        plan, missed = model.plan._plan(outcome.record, None if outcome.record.short else outcome.objective)
     warn_of_early_misses(missed)
     return plan

@@ -13,8 +13,9 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._families import load_family
-from pyomo_stochplan.blocks.base import Record
+from pyomo_stochplan.blocks.base import Record, remember
 from pyomo_stochplan.blocks.chain import lanes_of, sites_of
+from pyomo_stochplan.blocks.reach import check_lanes
 from pyomo_stochplan.errors import InfeasibleError, SolveError, TooLargeError
 from pyomo_stochplan.problems.network import Site
 from pyomo_stochplan.results.base import Result
@@ -22,7 +23,7 @@ from pyomo_stochplan.results.plan import no_prices
 from pyomo_stochplan.solving.api import SolveOptions, solve_problem
 from pyomo_stochplan.solving.edits import first_edit
 from pyomo_stochplan.solving.kernel_paths import Answer, NotExact, Short, milp_prices, refusal, run_kernel
-from pyomo_stochplan.solving.milp import Outcome, remember, solve_compiled
+from pyomo_stochplan.solving.milp import Outcome, solve_compiled
 from pyomo_stochplan.solving.optimize import Optimizer
 from pyomo_stochplan.solving.other_solvers import find_solver
 from pyomo_stochplan.solving.program import Compiled
@@ -66,7 +67,7 @@ def _by_kernels(compiled: Compiled, blocks: Sequence[Any], answers: Sequence[Ans
         "optimal" if all(a.optimal for a in answers) else "feasible",
     )
     solution = replace(solution, bound=solution.objective - slack, duals=None)
-    return Outcome(compiled, solution, Record(status, slack, "dp", answers[0].reason))
+    return Outcome(compiled, solution, Record(status, slack, "dp", answers[0].reason, solved=True))
 
 
 def _wants_duals(model: BlockData) -> bool:
@@ -75,6 +76,7 @@ def _wants_duals(model: BlockData) -> bool:
 
 
 def _outcome(model: BlockData, options: SolveOptions) -> Outcome:
+    check_lanes(model)
     compiled, start = Compiled(model), None
     if options.solver != "highs":
         find_solver(options.solver)
@@ -120,6 +122,7 @@ def solve_model(model: BlockData, options: SolveOptions) -> Outcome:
 def load(outcome: Outcome) -> None:
     """Put a solution into its model: the variables, and the suffixes `dual` and `rc` if it has them."""
     outcome.load()
+    remember(outcome.compiled.model, outcome.record)
     if outcome.record.method == "dp":
         for block in _outermost(outcome.compiled):
             for place, site in enumerate(sites_of(block)):

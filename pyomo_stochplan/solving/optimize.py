@@ -100,7 +100,8 @@ class Optimizer:
             best = Solution(x, self._value(x), run.bound, engine.duals() if run.status == "optimal" else None)
             if not refiner or run.status != "optimal":
                 break
-            allowed = max(self.gap * share * (1e-2 if refiner.terms <= 500 else 1), 1e-10) * abs(best.objective)
+            allowed = max(self.gap * share * (1e-2 if refiner.terms <= 500 else 1), 1e-10)
+            allowed *= refiner.scale(x, best.objective)
             if not refiner.improve(engine, run.x, allowed):
                 break
             run = engine.run(self.clock)
@@ -191,6 +192,9 @@ class Optimizer:
         """Among the integer choices that cost no more, the one that the tie-break prefers."""
         engine, program = self.engine, self.program
         with engine.scratch():
+            for curve in self._curves:  # tangents are close only here
+                for columns in (curve.argument, curve.epigraph):
+                    engine.set_bounds(columns, best.x[columns], best.x[columns])
             engine.cap(program.cost, float(program.cost @ best.x) + 1e-11 * abs(best.objective))
             engine.set_cost(np.array([1, 1e-3, 1e-6]) @ program.ties)
             engine.set_discrete(True)
@@ -206,7 +210,7 @@ class Optimizer:
         engine, program = self.engine, self.program
         choices = [best.x]
         small = len(engine.integers) <= _FEW_INTEGERS or (self._solver == "highs" and best.effort <= _LITTLE_EFFORT)
-        if len(engine.integers) and small and not self._refiner and best.within(self.gap):
+        if len(engine.integers) and small and best.within(self.gap):
             choices.insert(0, self._latest_integers(best))
         for choice in choices:
             with self._holding(choice):
@@ -224,7 +228,8 @@ class Optimizer:
 
     def least_shortfall(self) -> Solution | None:
         """The solution that misses its targets by the least in total."""
-        self._refiner = None
+        limited = [curve for curve in self._curves if curve.limited]
+        self._refiner = Refiner(limited, self.program.missed) if limited else None
         return self.minimize(self.program.missed)
 
     def solve(self, start: tuple[Array, Array] | None = None, closest: Solution | None = None) -> Solution | None:

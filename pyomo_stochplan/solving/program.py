@@ -56,6 +56,15 @@ class Program:
             missed=np.append(self.missed, np.ones(count)),
         )
 
+    def with_rows(self, matrix: Any, high: Array) -> Program:
+        """Further rows, `matrix @ x <= high`."""
+        return dataclasses.replace(
+            self,
+            matrix=sparse.vstack([self.matrix, matrix], format="csc"),
+            low=np.append(self.low, np.full(len(high), -np.inf)),
+            high=np.append(self.high, high),
+        )
+
     def part(self, columns: Array, rows: Array) -> Program:
         """The program of some columns and rows that share nothing with the rest."""
         both = np.append(columns, self.columns + rows)
@@ -87,6 +96,8 @@ class BoundCurve:
     curve: Curve
     argument: Array
     epigraph: Array
+    limited: bool = False
+    """Whether a constraint of the user's holds the cost down, so that it matters to feasibility."""
 
 
 @contextmanager
@@ -109,6 +120,12 @@ def _standard_form(model: BlockData) -> Any:
         detail = " ".join(str(error).split())
         advice = "Expand arcs and disjunctions first, and give a nonlinear model to a solver of your own choice"
         raise UnsupportedError(f"solve takes linear models. {advice}. Pyomo says: {detail}") from None
+
+
+def _is_integer(variable: Any) -> bool:
+    if not (variable.is_integer() or variable.is_continuous() or variable.fixed):
+        raise UnsupportedError(f"the domain of {variable.name} is neither an interval nor a range of whole numbers")
+    return bool(variable.is_integer())
 
 
 class Compiled:
@@ -140,7 +157,13 @@ class Compiled:
             self._row = {id(constraint): row for row, constraint in enumerate(self.constraints)}
             self.program = self._program(form)
         bound = [BoundCurve(curve, self.columns(curve.argument), self.columns(curve.epigraph)) for curve in curves]
-        self.curves = [curve for curve in bound if min(curve.argument.min(), curve.epigraph.min()) >= 0]
+        self.curves = [self._marked(curve) for curve in bound if min(curve.argument.min(), curve.epigraph.min()) >= 0]
+
+    def _marked(self, curve: BoundCurve) -> BoundCurve:
+        program, terms = self.program, self.program.matrix[:, curve.epigraph]
+        rows = program.columns + terms.indices
+        limited = np.isfinite(np.where(terms.data > 0, program.high[rows], program.low[rows])).any()
+        return dataclasses.replace(curve, limited=bool(limited))
 
     def _compile(self, keep_fixed: bool) -> Any:
         try:
@@ -176,8 +199,13 @@ class Compiled:
         cost, matrix = form.c.toarray()[0], sparse.csc_array(form.A)
         if not (np.isfinite(cost).all() and np.isfinite(matrix.data).all() and not np.isnan(rhs).any()):
             raise InputError("the model has a coefficient that is NaN or infinite")
-        continuous = {id(pyo.Reals): True, id(pyo.NonNegativeReals): True}
-        integer = np.array([id(v.domain) not in continuous and v.is_integer() for v in self.variables], dtype=bool)
+        integer = np.array(
+            [
+                v.domain is not pyo.NonNegativeReals and v.domain is not pyo.Reals and _is_integer(v)
+                for v in self.variables
+            ],
+            dtype=bool,
+        )
         self._hold_idle_switches(cost, matrix, low, high, integer)
         return Program(cost, float(form.c_offset[0]), matrix, low, high, integer, self._ties(), np.zeros(n))
 

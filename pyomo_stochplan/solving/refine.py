@@ -29,6 +29,11 @@ class Refiner:
             x[curve.epigraph] = np.maximum(x[curve.epigraph], curve.curve.function(x[curve.argument])[0])
         return x
 
+    def scale(self, x: Array, objective: float) -> float:
+        """What an error is measured against: the objective, but for a cost under a limit no more than that cost."""
+        costs = [float(w @ np.abs(x[c.epigraph])) for w, c in zip(self._weights, self.curves) if c.limited]
+        return min([abs(objective) or np.inf, *costs]) if costs else abs(objective)
+
     def errors(self, x: Array) -> list[Array]:
         """By how much each term's cost is understated at `x`."""
         missing = self.raised(x) - x

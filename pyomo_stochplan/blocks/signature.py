@@ -1,0 +1,78 @@
+"""What Pyomo components say, without their indices, in a form that is cheap to read and to compare."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core import expr
+from pyomo.core.base.block import BlockData
+
+_OPERATORS = frozenset(
+    (
+        *(expr.SumExpression, expr.LinearExpression, expr.MonomialTermExpression, expr.NegationExpression),
+        *(expr.ProductExpression, expr.DivisionExpression),
+        *(expr.EqualityExpression, expr.InequalityExpression, expr.RangedExpression),
+    )
+)
+_NUMBERS = frozenset((int, float))
+_PASSIVE = frozenset((pyo.Set, pyo.RangeSet, pyo.Param, pyo.Expression, pyo.Suffix))
+"""These matter only through the constraints that read them."""
+
+
+class _Reading:
+    """`exact` stays true while everything met is spelt in full. Anything else is known by its kind or its value."""
+
+    def __init__(self, components: Iterable[Any]) -> None:
+        self.exact = True
+        self._places: dict[int, str] = {}
+        parts: list[Hashable] = []
+        rows: list[Any] = []
+        for component in components:
+            if (kind := component.ctype) in _PASSIVE:
+                continue
+            parts.append((type(component).__name__, component.local_name, component.active, len(component)))
+            if kind is pyo.Var:
+                for variable in component.values():
+                    place = self._places.setdefault(id(variable), f"x{len(self._places)}")
+                    parts.append((place, variable.bounds, variable.is_integer(), variable.fixed, variable.value))
+            elif kind is pyo.Constraint or kind is pyo.Objective or kind is pyo.Block:
+                entries = list(component.values())
+                parts += [(entry.active, kind is pyo.Objective and entry.is_minimizing()) for entry in entries]
+                rows += entries * (kind is not pyo.Block)
+            else:
+                self.exact = False
+        self.said = (*parts, *[self._spelt(row.expr) for row in rows if row.active])
+
+    def _spelt(self, node: Any) -> Hashable:
+        if (kind := type(node)) in _OPERATORS:
+            places = self._places
+            return kind.__name__, *[
+                a if type(a) in _NUMBERS else places.get(id(a)) or self._spelt(a) for a in node.args
+            ]
+        if kind in _NUMBERS or id(node) in self._places:
+            return self._places.get(id(node), node)
+        if expr.numvalue.is_potentially_variable(node):
+            if node.is_named_expression_type():
+                return self._spelt(node.expr)
+            self.exact = False
+        return pyo.value(node, exception=False)
+
+
+def signature(model: BlockData) -> Hashable | None:
+    """Models with equal signatures compile to the same program. One with unusual parts has none."""
+    try:
+        reading = _Reading(model.component_objects(active=None))
+    except (RecursionError, ValueError):
+        return None
+    return reading.said if reading.exact else None
+
+
+def stamp(components: Iterable[Any]) -> bytes:
+    """A digest that changes with the components' values, bounds, relations and parameters; empty if there is none."""
+    try:
+        return hashlib.blake2b(repr(_Reading(components).said).encode(), digest_size=16).digest()
+    except (RecursionError, ValueError):
+        return b""

@@ -1,0 +1,93 @@
+"""Keeping big Ms out of the answer: watching them, widening them, and finding prices without them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.blocks.base import entries
+from pyomo_stochplan.blocks.limits import gates, has_limits, size_limits
+from pyomo_stochplan.blocks.reach import connected
+from pyomo_stochplan.solving.optimize import Optimizer, Solution
+from pyomo_stochplan.solving.program import Compiled
+
+
+def _groups(sites: Sequence[Any]) -> list[list[Any]]:
+    """The sets of sites that lanes join, as far as they have any big M."""
+    groups, seen = [], set()
+    for site in sites:
+        if id(site) not in seen:
+            group = connected(site)
+            seen |= set(map(id, group))
+            if any(map(has_limits, group)):
+                groups.append(group)
+    return groups
+
+
+def widen(sites: Sequence[Any]) -> bool:
+    """Give the big Ms more headroom; say whether there were any."""
+    groups = _groups(sites)
+    for group in groups:
+        headroom = max(site._headroom for site in group)
+        size_limits(group, 4.0 if headroom == 1 else headroom * 100)
+    return bool(groups)
+
+
+def restorer(sites: Sequence[Any]) -> Callable[[], None]:
+    """A function that sets the big Ms back to what they are now."""
+    before = [(group, max(site._headroom for site in group)) for group in _groups(sites)]
+
+    def restore() -> None:
+        for group, headroom in before:
+            size_limits(group, headroom)
+
+    return restore
+
+
+@dataclass(frozen=True)
+class Watch:
+    """For each item under a big M with headroom: all that reaches its stock, and the total that counts as near."""
+
+    totals: sparse.csr_array
+    near: Array
+
+    def crowded(self, x: Array) -> bool:
+        return bool((self.totals @ x[: self.totals.shape[1]] > self.near).any())
+
+
+def watch(compiled: Compiled) -> Watch:
+    """What stands in for a limited lot is watched too: production, lanes and the user's own inflows."""
+    matrix = compiled.program.matrix
+    sites = [site for site in compiled.sites if site._headroom > 1 and has_limits(site)]
+    if not sites:
+        return Watch(sparse.csr_array((0, matrix.shape[1])), np.zeros(0))
+    balance = compiled.rows(row for site in sites for row in map(entries(site, "balance").get, site._cells))
+    lengths = [site._arrays.length for site in sites for _ in site._arrays.items]
+    stock, known = np.repeat(np.arange(len(lengths)), lengths), balance >= 0
+    summed = sparse.csr_array((np.ones(known.sum()), (stock[known], balance[known])), (len(lengths), matrix.shape[0]))
+    brings = np.ones(matrix.shape[1] + 1)
+    for site in sites:
+        brings[compiled.columns([*site.inventory.values(), *site.initial_inventory.values()])] = 0
+    totals = (summed @ matrix).maximum(0) @ sparse.diags_array(brings[:-1])
+    return Watch(totals.tocsr(), np.concatenate([site._sized / 2 for site in sites]))
+
+
+def repriced(compiled: Compiled, solution: Solution) -> Solution:
+    """The solution with the duals of an LP without its open gates, since a tight big M would take their prices."""
+    program, n = compiled.program, compiled.program.columns
+    rows = compiled.rows(row for block in compiled.blocks for row in gates(block))
+    if solution.duals is None or not (rows >= 0).any():
+        return solution
+    whole = np.flatnonzero(program.integer)
+    opened = program.matrix[:, whole].minimum(0) @ solution.x[whole] < 0
+    low, high = program.low.copy(), program.high.copy()
+    low[whole] = high[whole] = np.round(solution.x[whole])
+    high[n + rows[(rows >= 0) & opened[rows]]] = np.inf
+    held = replace(program, low=low, high=high, integer=np.zeros(n, dtype=bool), ties=0 * program.ties)
+    priced = Optimizer(held, compiled.curves).solve()
+    return replace(solution, duals=priced.duals if priced else None)
