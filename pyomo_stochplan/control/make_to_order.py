@@ -17,6 +17,7 @@ from pyomo_stochplan.control.mdp import (
     Tally,
     ask,
     exactly,
+    long_enough,
     policy_of,
     refuse_where,
     replayed,
@@ -230,7 +231,8 @@ def _run(
 
 @simulate_problem.register
 def _simulate(problem: MakeToOrderProblem, policy: Any, options: RunOptions) -> Performance:
+    options = long_enough(options, _DEFAULT_PERIODS)
     replay = None if options.demand is None else _replayed_orders(problem, options)
-    periods, paths = (options.periods or _DEFAULT_PERIODS, options.paths) if replay is None else replay.shape[::2]
+    periods, paths = (options.periods or 0, options.paths) if replay is None else replay.shape[::2]
     run = partial(_run, problem, _rule(problem, policy), replay, periods, options)
     return run_paths(run, _COSTS, paths, periods, options)

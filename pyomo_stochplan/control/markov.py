@@ -22,6 +22,7 @@ _NEGLIGIBLE = 1e-16
 _MOST_NUMBERS = 3e7
 _EDGE = 1e-13
 """In the long run, states are added until less than this probability lies on the edge of those found."""
+_MOST_LAYERS = 2**14
 _SIMULATE = "Use simulate instead"
 
 
@@ -106,7 +107,7 @@ class _Chain:
         for stock, (values, chances) in enumerate(demands):
             net, share = _merge(states[[stock]], weights)
             _require_room(len(share) * len(values), 4)
-            for name, table in stock_figures(net.T, np.tile(values, (len(share), 1))).items():
+            for name, table in stock_figures(net.T, np.tile(values, (len(share), 1)), self.system.slack[stock]).items():
                 self.totals.stocks[name][t, stock] = share @ table @ chances
 
 
@@ -179,7 +180,8 @@ def long_run(system: System, decider: Decider) -> Totals:
     seen, ordered = _Found(width), _Found(width)
     seen.number(chain.start)
     decisions, outcomes, expanded, edge = np.zeros(0, dtype=int), np.zeros(0, dtype=int), 0, 1.0
-    for layer in range(1, 2**14 + 1):
+    front = np.zeros(len(demands))
+    for layer in range(1, _MOST_LAYERS + 1):
         if seen.states.shape[1] > len(decisions):
             decisions = np.append(decisions, ordered.number(chain.decide(0, seen.states[:, len(decisions) :])))
         count = ordered.states.shape[1]
@@ -196,7 +198,10 @@ def long_run(system: System, decider: Decider) -> Totals:
                 chain.serve(0, ordered.states, share, demands)
                 chain.totals.charge_stock(system)
                 return chain.totals
-            if layer >= 256 and edge > last_edge / 5:
+            # Stock that runs down to its level, or builds up to it, looks like drift for a while; a backlog less so.
+            front, last_front = ordered.states[: len(demands)] @ share, front
+            away = np.abs(front) > np.abs(last_front)
+            if edge > last_edge / 5 and (away & (layer >= np.where(front < 0, 256, 4096))).any():
                 break
         _require_room(count * len(chances), width)
         following = ordered.states[:, expanded:]
@@ -204,5 +209,5 @@ def long_run(system: System, decider: Decider) -> Totals:
             following = _after_demand(following, stock, values)
         outcomes, expanded = np.append(outcomes, seen.number(following)), count
     raise NoSteadyState(
-        f"stock or backlog drifts without limit, so there is no steady state. {_SIMULATE}, over a horizon"
+        f"stock or backlog still drifts after {layer:,} periods: no steady state is found. {_SIMULATE}, over a horizon"
     )

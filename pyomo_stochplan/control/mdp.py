@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,14 @@ def replayed(values: Any, field: str) -> Array:
     for path, period in np.argwhere(~((table >= 0) & (table <= LARGEST) & (table == np.round(table))))[:1]:
         whole(table[path, period], f"{field} in period {period + 1}")
     return table.astype(np.int64)
+
+
+def long_enough(options: RunOptions, measured: int) -> RunOptions:
+    """Without `periods`, a path measures so many after its warm-up, which is then a quarter as long unless given."""
+    if options.periods is not None or options.demand is not None:
+        return options
+    warmup = options.warmup or math.ceil(measured / 4)
+    return replace(options, warmup=warmup, periods=warmup + measured)
 
 
 def counted_periods(periods: int, warmup: int) -> int:

@@ -12,7 +12,16 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.api import RunOptions, evaluate_problem, simulate_problem, tune_problem
-from pyomo_stochplan.control.mdp import Tally, ask, exactly, policy_of, refuse_where, require_class, run_paths
+from pyomo_stochplan.control.mdp import (
+    Tally,
+    ask,
+    exactly,
+    long_enough,
+    policy_of,
+    refuse_where,
+    require_class,
+    run_paths,
+)
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.problems.push_pull import STATE, PushPullProblem
 from pyomo_stochplan.results.performance import Performance
@@ -137,7 +146,8 @@ def _run(
 def _simulate(problem: PushPullProblem, policy: Any, options: RunOptions) -> Performance:
     if options.demand is not None:
         raise UnsupportedError("a PushPullProblem runs in continuous time, so it cannot replay demand by period")
-    horizon = options.periods or options.warmup + math.ceil(_DEFAULT_ORDERS / problem.arrival_rate)
+    options = long_enough(options, math.ceil(_DEFAULT_ORDERS / problem.arrival_rate))
+    horizon = options.periods or 0
     run = partial(_run, problem, _resolved(problem, policy), horizon, options)
     return run_paths(run, _COSTS, options.paths, horizon, options, 3 * problem.arrival_rate * horizon)
 

@@ -30,13 +30,15 @@ def _counts(demand: Demand, period: int) -> Array | None:
 def optimal_reorder_point(problem: PlanningProblem, options: RunOptions) -> ReorderPoint | None:
     """The DP's rule for one item, or `None` outside its conditions.
 
-    It needs independent demand in whole units, a backorder cost and no hard target, and one source without limits.
+    It needs independent demand in whole units, a backorder cost, one source, and no hard target or other limit.
     """
     from stochplan_solvers import reorder_point as kernel
 
     data, item = problem._data, problem.items[0]
     limited = np.isfinite(data.capacity).any() or data.resources or data.min_lot.any() or data.multiple.any()
     if len(data.routes) != 1 or limited or any(data.capacity_cost) or not item.demand.independent:
+        return None
+    if np.isfinite(data.ceiling).any() or (np.isfinite(data.final[0]) and not options.long_run):
         return None
     if not data.shortage_cost.any() or not (item.service is None or data.soft[0]):
         return None

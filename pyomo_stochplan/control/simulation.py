@@ -64,7 +64,7 @@ class Simulation:
                 before[k], ordered = system.advance(state, placed)
                 net = before[k] - demand[k]
                 done(feed.paths)
-            self._count(span, orders, stock_figures(before, demand), totals, by_path)
+            self._count(span, orders, stock_figures(before, demand, system.slack[:, None]), totals, by_path)
             if self.options.traces:
                 kept.append({"quantity": orders, "demand": demand, "inventory": before - demand})
         tally.by_path.append(by_path)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,6 @@ from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.network import network_of
 from pyomo_stochplan.problems.shipping import ShippingData
 
-SLACK = 1e-7
-"""Stock this far below zero is rounding error, and no stock-out."""
 _CUTTING_ROUNDS = 50
 
 
@@ -155,6 +154,11 @@ class System:
     @property
     def stationary(self) -> bool:
         return all(data.stationary for data in self.data) and all(lane.stationary for lane in self.lanes)
+
+    @cached_property
+    def slack(self) -> Array:
+        """By stock: so far below zero is rounding error, and no stock-out."""
+        return 1e-7 + 1e-14 * np.concatenate([np.abs(data.demand.mean).sum(axis=1) for data in self.data])
 
     def find(self, key: Any, field: str) -> int:
         """The stock that a user means by a pair of site and item, or by an item's name where that is enough."""

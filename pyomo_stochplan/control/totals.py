@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.system import SLACK, System
+from pyomo_stochplan.control.system import System
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.service import FillRate
 from pyomo_stochplan.results.performance import Performance, exact
@@ -23,13 +23,13 @@ def check_warmup(warmup: int, system: System) -> None:
         raise InputError(f"a warmup of {warmup} leaves none of the {system.periods} periods to measure")
 
 
-def stock_figures(before: Array, demand: Array) -> dict[str, Array]:
+def stock_figures(before: Array, demand: Array, slack: Array) -> dict[str, Array]:
     """What becomes of net stock when demand meets it."""
     end = before - demand
     on_hand = np.maximum(end, 0)
     backlog = on_hand - end
     unfilled = backlog + np.minimum(before, 0)
-    return dict(zip(STOCK_FIGURES, (demand, on_hand, backlog, end >= -SLACK, unfilled)))
+    return dict(zip(STOCK_FIGURES, (demand, on_hand, backlog, end >= -slack, unfilled)))
 
 
 class Totals:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.builtin import BuiltIn
 from pyomo_stochplan.demand.convolution import Atoms, Density
+from pyomo_stochplan.demand.fitted import Fitted
 from pyomo_stochplan.demand.normal import Normal
 from pyomo_stochplan.demand.parametric import Gamma, Known, NegativeBinomial, Poisson
 from pyomo_stochplan.errors import InputError
@@ -34,18 +36,25 @@ class SciPyDemand(BuiltIn):
     def expected(self, periods: int) -> Array:
         return np.full(self._span(periods), float(self.distribution.mean()))
 
-    def pmf(self, period: int = 1) -> tuple[Array, Array]:
+    def _unshifted(self) -> tuple[Any, float]:
+        """A discrete distribution without its `loc`, which SciPy rounds away in places, and that `loc`."""
         frozen = self.distribution
-        if not hasattr(frozen, "pmf"):
+        if not (hasattr(frozen, "pmf") and hasattr(frozen, "dist")):
+            return frozen, 0.0
+        named, count = dict(frozen.kwds), frozen.dist.numargs
+        shift = named.pop("loc", sum(frozen.args[count:]))
+        return frozen.dist(*frozen.args[:count], **named) if shift else frozen, float(shift)
+
+    def pmf(self, period: int = 1) -> tuple[Array, Array]:
+        if not hasattr(self.distribution, "pmf"):
             return super().pmf(period)
-        low, high = frozen.ppf(1e-15), frozen.ppf(1 - 1e-14)
-        if (listed := getattr(getattr(frozen, "dist", frozen), "xk", None)) is not None:
-            values = listed - listed[0] + float(frozen.support()[0])
-        else:
+        frozen, shift = self._unshifted()
+        if (values := getattr(getattr(frozen, "dist", frozen), "xk", None)) is None:
+            low, high = frozen.ppf(1e-15), frozen.ppf(1 - 1e-14)
             require_memory(40.0 * (high - low), "listing the values of demand")
             values = np.arange(low, high + 1, dtype=float)
         weights = frozen.pmf(values)
-        return values[weights > 0], weights[weights > 0] / weights.sum()
+        return values[weights > 0] + shift, weights[weights > 0] / weights.sum()
 
     def _part(self, period: int) -> Atoms | Density:
         frozen = self.distribution
@@ -60,7 +69,11 @@ class SciPyDemand(BuiltIn):
         return result
 
     def _draw(self, generator: np.random.Generator, paths: int, periods: int) -> ArrayLike:
-        return np.asarray(self.distribution.rvs(size=(paths, periods), random_state=generator))
+        frozen, shift = self._unshifted()
+        if hasattr(getattr(frozen, "dist", frozen), "xk"):  # SciPy would round listed values
+            values, weights = self.pmf()
+            return generator.choice(values, (paths, periods), p=weights)
+        return np.asarray(frozen.rvs(size=(paths, periods), random_state=generator)) + shift
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +153,8 @@ def as_demand(value: Any, field: str = "demand") -> Demand:
         return value
     if _is_scipy(value):
         return _from_scipy(value, field)
+    if isinstance(value, Mapping):
+        raise InputError(f"{field} cannot be a dict: give a list by period, or Discrete({{value: probability}})")
     if is_sequence(value) and getattr(value, "ndim", 1) == 1 and getattr(value, "dtype", object) == np.dtype(object):
         value = list(value)
         if any(isinstance(entry, Demand) or _is_scipy(entry) for entry in value):
@@ -150,7 +165,8 @@ def as_demand(value: Any, field: str = "demand") -> Demand:
 def check_horizon(demand: Demand, periods: int, field: str) -> None:
     """Refuse demand that describes another number of periods."""
     if demand.horizon not in (None, periods):
-        raise InputError(f"{field} has {demand.horizon} values, but there are {periods} periods")
+        advice = f": fit it for {periods} periods" if isinstance(demand, Fitted) else ""
+        raise InputError(f"{field} has {demand.horizon} values, but there are {periods} periods{advice}")
     if not isinstance(demand, BuiltIn):
         expected = np.asarray(demand.expected(periods), dtype=float)
         if expected.shape != (periods,) or not math.isfinite(expected.sum()):

@@ -150,23 +150,36 @@ def _blend(prior: Array, sample: Array, independent: float) -> Array:
     return shape + (centre - shape[:, MEDIAN])[:, None]
 
 
-def shapes(scores: Scores, spans: Array) -> tuple[Array, Array]:
+def _pooled(table: Array, chosen: Array, season: int) -> Array:
+    """The chosen scores of a table by origin and item.
+
+    Errors from less than a whole cycle share a bias that the rest of the cycle may reverse. So they also count with
+    what the items have in common at each origin turned the other way.
+    """
+    counts = chosen.sum(axis=1, keepdims=True)
+    if counts.sum() ** 2 >= 0.9 * season * (counts**2).sum():
+        return table[chosen]
+    common = np.where(chosen, table, 0).sum(axis=1, keepdims=True) / np.maximum(counts, 1)
+    return np.append(table[chosen], (table - 2 * common)[chosen])
+
+
+def shapes(scores: Scores, spans: Array, season: int) -> tuple[Array, Array]:
     """Each item's quantiles of scores (items, spans, levels), and the number of scores behind them (items, spans)."""
     items = len(scores.total)
     result, counts = np.empty((items, len(spans), len(LEVELS))), np.zeros((items, len(spans)), dtype=int)
     learnt = np.zeros((items, len(LEVELS)))  # how the shorter spans departed from their priors
     for column, span in enumerate(spans):
-        seen = ~np.isnan(scores.score[..., column])
-        sample, kinds = scores.score[..., column][seen], scores.kind[..., column][seen]
-        now = scores.kind_now[:, column]
+        table, kinds, now = scores.score[..., column], scores.kind[..., column], scores.kind_now[:, column]
+        seen = ~np.isnan(table)
         result[:, column] = _priors()[now] + learnt
         for kind in np.unique(now):
-            own = sample[kinds == kind]
-            if len(own) < _ENOUGH * span:
-                own = sample[np.abs(kinds - kind) <= 1]
-            if len(own) and (kind != _IDLE or own.max() > np.sqrt(3)):  # the dither alone reaches the root of 3
-                result[now == kind, column] = _blend(result[now == kind, column], own, len(own) / span)
-                counts[now == kind, column] = len(own)
+            own = seen & (kinds == kind)
+            if own.sum() < _ENOUGH * span:
+                own = seen & (np.abs(kinds - kind) <= 1)
+            if own.any() and (kind != _IDLE or table[own].max() > np.sqrt(3)):  # the dither alone reaches the root of 3
+                sample = _pooled(table, own, season)
+                result[now == kind, column] = _blend(result[now == kind, column], sample, own.sum() / span)
+                counts[now == kind, column] = own.sum()
         learnt = result[:, column] - _priors()[now]
     return result, counts
 

@@ -174,4 +174,4 @@ def cumulative_tables(parts: Sequence[Atoms | Density]) -> list[Table]:
             f"cumulative demand needs a grid of {20 * widest / sd:,.0f} points, and the limit is {_GRID_POINTS:,}: "
             "its tail is too long or its periods differ too much in size. Describe it with Scenarios instead"
         )
-    return listed + list(_on_grid(parts, step, step))[len(listed) :]
+    return listed + list(_on_grid(parts, step, step * (len(discrete) < len(different))))[len(listed) :]

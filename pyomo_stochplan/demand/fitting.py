@@ -137,7 +137,7 @@ def fit(history: Any, periods: int, *, season: int | None = None, forecast: Any 
             facts.append(described)
             advance(own.shape[1])
     scores = calibration.Scores(*(np.concatenate(arrays, axis=-2) for arrays in zip(*parts)))
-    shapes, counts = calibration.shapes(scores, spans)
+    shapes, counts = calibration.shapes(scores, spans, season)
 
     fits = Fits()
     for chunk in chunks:

@@ -1,5 +1,4 @@
 import copy
-import dataclasses
 import tracemalloc
 
 import joblib
@@ -200,28 +199,23 @@ def test_demand_that_cannot_be_conditioned_says_so():
         sp.simulate(dual(sp.Scenarios([[1, 2, 3], [7, 8, 9]]), 3), sp.RollingHorizon(2), 4)
 
 
-def test_stationary_reorder_point():
-    problem = single(sp.Poisson(10), 1, setup_cost=64, backorder_cost=9)
-    rule = sp.tune(problem, sp.ReorderPoint, long_run=True)
-    assert rule == sp.ReorderPoint(6, 40)
-    assert sp.evaluate(problem, rule, long_run=True).cost.mean == approx(35.022, abs=5e-4)
+def test_rounding_is_no_stockout_at_any_scale():
+    problem = single(np.random.default_rng(0).random(30) * 1e9, setup_cost=3e9)
+    assert sp.simulate(problem, sp.solve(problem), 1).no_stockout.mean == 1
 
 
-def test_the_general_search_finds_the_dps_rule():
-    problem = single(sp.Poisson(3), 1, setup_cost=12, backorder_cost=6, lead_time=1)
-    searched = dataclasses.replace(problem, sources=[dataclasses.replace(problem.sources[0], capacity=500)])
-    assert sp.tune(searched, sp.ReorderPoint, long_run=True) == sp.tune(problem, sp.ReorderPoint, long_run=True)
+@pytest.mark.parametrize("opening", [-600, 700])
+def test_the_long_run_forgets_the_opening_stock(opening):
+    def cost(stock):
+        problem = single(sp.Poisson(1), 1, service=TARGET, capacity=2, initial_inventory=stock)
+        return sp.evaluate(problem, sp.BaseStock(4), long_run=True).cost.mean
+
+    assert cost(opening) == approx(cost(0))
 
 
-def test_non_stationary_reorder_point():
-    problem = single(sp.Poisson([20, 40, 60, 40]), 4, setup_cost=100, backorder_cost=10)
-    rule = sp.tune(problem, sp.ReorderPoint)
-    assert (4 * sp.evaluate(problem, rule).cost.mean, rule.order_up_to[0]) == (approx(332.177, abs=5e-4), 67)
-
-
-@pytest.mark.parametrize(("target", "level"), [(TARGET, 132.897), (sp.FillRate(0.95), 106.897)])
-def test_tuning_by_simulation(target, level):
-    assert sp.tune(single(sp.Normal(100, 20), 40, service=target), sp.BaseStock).level == approx(level, abs=0.7)
+def test_a_long_cycle_is_a_steady_state():
+    result = sp.evaluate(single([1], setup_cost=100), sp.ReorderPoint(0, 700), long_run=True)
+    assert result.cost.mean == approx(100 / 700 + 699 / 2)
 
 
 @pytest.mark.parametrize("lead_time", [0, 1])

@@ -246,3 +246,10 @@ def test_bad_rules_are_refused(policy, message):
 def test_a_rule_that_never_produces_has_no_cost():
     with pytest.raises(sp.UnsupportedError, match="grow without limit"):
         sp.evaluate(sp.MakeToOrderProblem([1], 0, 1, 2), lambda book: 0)
+
+
+def test_a_simulation_with_the_defaults_is_of_the_long_run():
+    problem = sp.MakeToOrderProblem([sp.Discrete({0: 0.5, 1: 0.5})] * 4, 20, 1, 2)
+    best = sp.solve(problem)
+    cost = sp.simulate(problem, best, seed=0, confidence=0.99).cost
+    assert cost.low < best.objective < cost.high

@@ -164,3 +164,19 @@ def test_a_subclass_needs_three_methods(family, service):
 def test_bad_input(make, message):
     with pytest.raises(sp.InputError, match=message):
         make()
+
+
+def test_no_demand_keeps_its_probability_on_a_grid():
+    demand = sp.Empirical(np.append(np.zeros(900), np.random.default_rng(0).gamma(2, 5, 100)))
+    assert demand.cdf(np.zeros(6)) == pytest.approx(0.9 ** np.arange(1, 7), abs=1e-4)
+    assert demand.quantile(0.1, 6).tolist() == [0] * 6
+
+
+@pytest.mark.parametrize(
+    "frozen",
+    [stats.binom(10, 0.3, loc=0.1), stats.poisson(3, 0.5), stats.rv_discrete(values=([0.5, 2.5], [0.5, 0.5]))(loc=0.1)],
+)
+def test_a_discrete_scipy_distribution_keeps_a_fractional_shift(frozen):
+    demand = sp.Item("x", frozen).demand
+    assert np.dot(*demand.pmf()) == pytest.approx(frozen.mean())
+    assert demand.sample(1, 40_000, 0).mean() == pytest.approx(frozen.mean(), abs=0.03)

@@ -137,3 +137,14 @@ def test_a_bad_history_is_refused(history, message):
 def test_too_long_a_horizon_is_refused():
     with pytest.raises(sp.TooLargeError):
         sp.fit([1, 2, 3], 10**12)
+
+
+@pytest.mark.parametrize("months", [18, 25, 26])
+def test_a_common_season_seen_only_in_part_does_not_bias_the_quantiles(months):
+    covered = []
+    for phase in range(0, 12, 2):
+        angle = (np.arange(-months, 3)[:, None] + phase) * np.pi / 6
+        sales = np.random.default_rng(phase).poisson(50 + 45 * np.sin(angle), (months + 3, 60))
+        fits = sp.fit(sales[:months], 3, season=12)
+        covered.append(sales[months:].sum(axis=0) <= [own.quantile(0.95, 3)[-1] for own in fits.values()])
+    assert np.mean(covered) > 0.93

@@ -1,0 +1,120 @@
+"""Trying one item's ordering rules for `tune`: exactly where the Markov chain allows, and else by simulation."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.control import markov
+from pyomo_stochplan.control.api import RunOptions
+from pyomo_stochplan.control.evaluation import endless, exact_totals
+from pyomo_stochplan.control.simulation import Simulation
+from pyomo_stochplan.control.system import System
+from pyomo_stochplan.control.totals import Totals, check_warmup
+from pyomo_stochplan.demand.convolution import common_step
+from pyomo_stochplan.errors import UnsupportedError
+from pyomo_stochplan.problems.planning import PlanningProblem
+from pyomo_stochplan.problems.service import FillRate
+from pyomo_stochplan.results.policies import OrderingRule
+
+_STEPS_PER_SD = 200
+_LEAST_WARMUP, _MOST_WARMUP, _WARMUPS_IN_A_RUN = 60, 5000, 5
+
+
+class Trial(NamedTuple):
+    """A rule's cost, infinite if it holds too much; and whether it holds enough."""
+
+    cost: float
+    enough: bool
+
+
+class Trials:
+    """One item's problem, with the scale of its demand.
+
+    Attributes:
+        step: The unit in which levels are counted.
+        room: By route, the most that can be ordered in a period.
+    """
+
+    def __init__(self, problem: PlanningProblem, options: RunOptions) -> None:
+        data, self.item, self.options = problem._data, problem.items[0], options
+        system = endless(problem) if options.long_run else System(problem)
+        if not options.long_run:
+            check_warmup(options.warmup, system)
+        self.mean = float(np.abs(data.demand.mean).mean())
+        self.sd, lattice = float(self.item.demand.sample(min(problem.periods, 24), 400, 0).std()), None
+        with contextlib.suppress(UnsupportedError):
+            periods = range(1, 2 if self.item.demand.stationary else problem.periods + 1)
+            tables = [markov.pmfs(system, t)[0] for t in periods]
+            self.sd = math.sqrt(np.mean([(values - self.mean) ** 2 @ chances for values, chances in tables]))
+            lattice = common_step(np.concatenate([values for values, _ in tables]))
+        finest = max(self.sd if self.sd > 1e-9 * self.mean else self.mean, 1e-6) / _STEPS_PER_SD
+        decade = 10.0 ** math.floor(math.log10(finest))
+        self.step, self.exact = decade * max(digit for digit in (1, 2, 5) if digit * decade <= finest * 1.001), False
+        if lattice is not None and lattice >= self.step:
+            self.step, self.exact = min(lattice, 1.0) if lattice % 1 == 0 and self.sd < _STEPS_PER_SD else lattice, True
+        elif lattice is not None:
+            self.step = lattice * round(self.step / lattice)
+        limit = (data.capacity + data.overtime_limit)[data.route_source, 0] - data.setup_time[:, 0]
+        self.room: Array = np.maximum(limit, 0) / np.maximum(data.usage[:, 0], 1e-12)
+        far = abs(self.item.initial_inventory) > 50 * (self.mean + self.sd)
+        forget = options.long_run and far  # the steady state does, and the way there would only take time
+        self.problem = replace(problem, items=[replace(self.item, initial_inventory=0)]) if forget else problem
+
+    def _warmup(self, room: float, lot: float) -> int:
+        """The periods that it takes to fill the pipeline, for cycles to drift apart, and for a backlog to settle."""
+        data, spare = self.problem._data, room - self.mean
+        backlog = 6 * (self.sd / spare) ** 2 if spare > 0 else math.inf
+        cycle = max(lot, data.min_lot.max(), data.multiple.max()) / max(self.mean, 1e-12)
+        needed = 4 * data.lead.max() + backlog + min(10 * cycle, _MOST_WARMUP / 2)
+        if needed > _MOST_WARMUP:
+            raise markov.NoSteadyState(
+                f"demand for item {self.item.name!r} takes {self.mean / room:.1%} of capacity, so its steady state is "
+                "too far off to simulate. Give demand in whole units, or tune over a horizon"
+            )
+        return max(math.ceil(needed), _LEAST_WARMUP)
+
+    def _totals(self, rule: OrderingRule, top: float, room: float, lot: float) -> tuple[Totals, int, int]:
+        """The rule's totals, the number of paths in them, and the first period that counts."""
+        options = self.options
+        if self.exact:
+            return exact_totals(self.problem, rule, options)[1], 1, 0 if options.long_run else options.warmup
+        if not options.long_run:
+            return Simulation(System(self.problem), rule, options).run().totals, options.paths, options.warmup
+        warmup = self._warmup(room, lot)
+        system = endless(self.problem, _WARMUPS_IN_A_RUN * warmup)
+        if system.periods < _WARMUPS_IN_A_RUN * warmup:
+            raise UnsupportedError("to tune for the long run by simulation, give each figure as one number, not a list")
+        system.opening = np.array([top])
+        return Simulation(system, rule, replace(options, warmup=warmup)).run().totals, options.paths, warmup
+
+    def run(self, rule: OrderingRule, top: float, room: float, lot: float) -> Trial:
+        """Try a rule. The target counts on average over the periods that an order can reach.
+
+        Args:
+            rule: The rule.
+            top: The level up to which it orders.
+            room: The most that it can order in a period.
+            lot: The least that it orders at once.
+        """
+        totals, paths, warmup = self._totals(rule, top, room, lot)
+        data, cost = self.problem._data, np.sum(list(totals.costs.values()), axis=0) / paths
+        stock = {name: own[:, 0] / paths for name, own in totals.stocks.items()}
+        counted = slice(min(max(warmup, int(data.lead.min())), len(cost) - 1), None)
+        net, enough = stock["on_hand"] - stock["backlog"], True
+        if data.must_meet[0] or not (self.item.service is None or data.soft[0]):
+            achieved = stock["no_stockout"][counted].mean()
+            if isinstance(self.item.service, FillRate) and not data.must_meet[0]:
+                achieved = 1 - stock["unfilled"][counted].sum() / max(stock["demand"][counted].sum(), 1e-300)
+            level = 1 if data.must_meet[0] else np.resize(data.level[0], len(cost))[counted].mean()
+            enough = achieved >= level - 1e-10
+        if self.options.long_run:
+            overfull = net[counted].mean() > data.ceiling[0, 0] + 1e-9
+        else:
+            overfull, enough = (net > data.ceiling[0] + 1e-9).any(), enough and net[-1] >= data.final[0] - 1e-9
+        return Trial(math.inf if overfull else float(cost[warmup:].mean()), bool(enough))
