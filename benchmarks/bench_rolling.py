@@ -102,7 +102,8 @@ def run():
     )
     yield rolling("the same without the constraint", PAPER, 5000, 1000, 200)
     yield rolling("20 items that share a capacity", TWENTY, 200, 100, 50)
-    yield rolling("a window with set-ups", replace(PAPER, capacity=30, setup=20), 5, 40, 60)
+    yield rolling("a window with ten set-ups", replace(PAPER, capacity=30, setup=20), 2000, 100, 60)
+    yield rolling("the same on few paths", replace(PAPER, capacity=30, setup=20), 5, 40, 60)
     for paths, periods in ((5000, 1000), (5000, 10_000)):
         problem = sp.PlanningProblem(
             periods,

@@ -48,12 +48,21 @@ def assign(instance: object, **values: Any) -> None:
         object.__setattr__(instance, name, value)
 
 
+def _is_pyomo(value: Any) -> bool:
+    """Whether it is a parameter, variable or expression. Going through an indexed one would give its indices."""
+    return hasattr(value, "is_component_type") and not hasattr(value, "isordered")
+
+
 def number(value: Any, field: str, *, signed: bool = False, positive: bool = False) -> float:
     """One finite number: not negative unless `signed`, and above zero if `positive`."""
     if type(value) not in (float, int):
         if isinstance(value, np.ndarray) and value.ndim == 0:
             value = value.item()
         if isinstance(value, bool) or not isinstance(value, Real | Decimal):
+            if _is_pyomo(value):
+                raise InputError(
+                    f"{field} is a Pyomo object, but a problem holds data: pass its value or a list of them"
+                )
             raise InputError(f"{field} must be a number, not {value!r:.60}")
     result = float(value)
     if math.isnan(result):
@@ -79,7 +88,7 @@ def whole(value: Any, field: str, *, minimum: int | None = 0) -> int:
 
 def is_sequence(value: Any) -> bool:
     """Whether `value` is an ordered collection, such as a list, an array or a Series."""
-    if type(value) in (float, int):
+    if type(value) in (float, int) or _is_pyomo(value):
         return False
     ordered = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping | set | frozenset)
     return ordered and getattr(value, "ndim", 1) > 0

@@ -85,7 +85,7 @@ def plan(
     defaults = _take(rest, "service", "holding_cost", "unit_cost", "lead_time") | {"initial_inventory": 0}
     output.keep_inputs([save], [history, items])
     past = inputs.history_from(history, rest)
-    figures = inputs.figures_from(items, past.columns, defaults, rest)
+    figures = inputs.figures_from(items, past, defaults, rest)
     demands = sp.fit(past, periods, season=season)
     problem = _problem(demands, figures, periods, target, capacity)
     if save is not None:
@@ -94,7 +94,7 @@ def plan(
     result = sp.solve(problem, **solving)
     heading = (
         f"Fitted {len(demands):,} item{'s' * (len(demands) > 1)} to the periods {past.index[0]} to {past.index[-1]}. "
-        "Period 1 of the plan is the one that follows.\n\n"
+        f"Period 1 of the plan is {inputs.following(past.index)}.\n\n"
     )
     tables = {"production": result.production, "inventory": result.inventory, "fit": demands.table}
     output.deliver(result, tables, out, report, [history, items], heading)
@@ -126,7 +126,7 @@ def backtest(
     setting = _take(rest, "periods", "window", "capacity", "season")
     defaults = _take(rest, "holding_cost", "unit_cost", "lead_time") | {"usage": 1}
     past = inputs.history_from(history, rest)
-    figures = inputs.figures_from(items, past.columns, defaults, rest)
+    figures = inputs.figures_from(items, past, defaults, rest)
     # Today's stock has no bearing on the past, so that column is passed over in silence.
     if unused := [name for name in figures if name not in (*_OF_BACKTEST, "initial_inventory")]:
         warn(f"backtest does not use these columns of the table of items: {', '.join(unused)}")

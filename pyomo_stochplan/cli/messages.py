@@ -21,6 +21,7 @@ _EXIT_CODES: tuple[tuple[type[BaseException], int], ...] = (
 )
 _OPTIONS = "frequency|layout|returns|absent|date_format|decimal|sheet|header_row|separator|encoding|on_shortfall|method"
 _SPELLINGS = (
+    (r"\btake history\[:-1\]", "pass --drop-last"),
     (r"\bdayfirst=True", "--day-first"),
     (r"\bdayfirst=False", "--month-first"),
     (r"\bmarkers=\{(.+?): None\}", r"--missing \1"),

@@ -79,6 +79,7 @@ size_option = click.option("--max-megabytes", type=POSITIVE, help="Raise the lim
 
 reading_options = _group(
     click.option("--frequency", help="Add the history up by day, week, month, quarter or year."),
+    click.option("--drop-last", is_flag=True, help="Leave out the history's last period, if it is not over yet."),
     choice("--layout", "columns rows long", "Where the items stand; long is a list of date, item and quantity."),
     click.option("--columns", nargs=3, metavar="DATE ITEM QUANTITY", help="The names of such a list's columns."),
     choice("--returns", "net zero missing", "What a negative quantity means.  [default: an error]"),

@@ -168,8 +168,8 @@ def compare(problem: object, policies: Mapping[str, Any], *, seed: int | None = 
         **options: Further arguments of `simulate`.
 
     Returns:
-        One row for each policy: `cost`, `cost_low`, `cost_high`, `no_stockout`, `fill_rate`, and its cost less the
-        first policy's on the same paths as `difference`, `difference_low`, `difference_high`.
+        One row for each policy: `cost`, `cost_low`, `cost_high`, `no_stockout`, `fill_rate`, `short_windows`, and its
+        cost less the first policy's on the same paths as `difference`, `difference_low`, `difference_high`.
     """
     if not isinstance(policies, Mapping) or not policies:
         raise InputError("compare needs a dict of {name: policy}")
@@ -185,6 +185,7 @@ def compare(problem: object, policies: Mapping[str, Any], *, seed: int | None = 
             "cost_high": run.cost.high,
             "no_stockout": run.no_stockout.mean,
             "fill_rate": run.fill_rate.mean,
+            "short_windows": run.short_windows,
             "difference": extra.mean,
             "difference_low": extra.low,
             "difference_high": extra.high,

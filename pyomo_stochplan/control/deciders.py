@@ -12,7 +12,7 @@ from pyomo_stochplan._checks import Array, known, spread
 from pyomo_stochplan.control.order_limits import OrderLimits
 from pyomo_stochplan.control.system import State, System
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.results.plan import Plan
+from pyomo_stochplan.results.plan import Plan, warn_user
 from pyomo_stochplan.results.policies import BaseStock, DualIndex, OrderingRule, ReorderPoint, Threshold
 
 
@@ -193,17 +193,40 @@ def _dual_index(policy: DualIndex, system: System) -> Decider:
     return Decider(orders)
 
 
+def _order_table(plan: Plan, system: System) -> Array:
+    table, place = np.zeros((len(system.routes), system.periods)), {route: j for j, route in enumerate(system.routes)}
+    for route, quantities in plan._orders().items():
+        if route not in place:
+            raise InputError(f"the plan orders {route[1]!r} from {route[2]!r}, which this problem does not offer")
+        table[place[route], : len(quantities)] = quantities
+    return table
+
+
+def warn_of_other_flows(plan: Plan) -> None:
+    """Say if a plan's supply is not what its own orders bring, since only those can be run."""
+    system = System(plan.problem)
+    orders, supply = _order_table(plan, system), np.empty((len(system.stocks), system.periods))
+    net, ordered = system.opening[:, None], None
+    for t in range(system.periods):
+        net, ordered = system.advance(system.state(t, net, ordered), orders[:, t, None])
+        supply[:, t] = net[:, 0]
+    for stock, planned in plan._supply().items():
+        if not np.allclose(supply[system.stock_index[stock]], planned, rtol=1e-5, atol=1e-4):
+            warn_user(
+                f"the plan counts on flows of {system.stock_labels[system.stock_index[stock]]!r} that are not in its "
+                "problem (your inflow or outflow, or a lane), and they are left out here. Make them a source, "
+                "receipts, demand or a SupplyChain"
+            )
+            return
+
+
 def planned_orders(plan: Plan, system: System) -> Array:
     """A plan's quantities by route and period, checked against the system's limits."""
     if system.endless:
         raise InputError("a plan ends with its horizon, so it has no long run")
     if (length := plan.inventory.period.nunique()) != system.periods:
         raise InputError(f"the plan has {length} periods, but the problem has {system.periods}")
-    table, place = np.zeros((len(system.routes), system.periods)), {route: j for j, route in enumerate(system.routes)}
-    for route, quantities in plan._orders().items():
-        if route not in place:
-            raise InputError(f"the plan orders {route[1]!r} from {route[2]!r}, which this problem does not offer")
-        table[place[route], : len(quantities)] = quantities
+    table = _order_table(plan, system)
     limits = OrderLimits(system)
     for t in range(system.periods):
         table[:, t] = system.in_time(t, limits.check(t, table[:, t, None]))[:, 0]

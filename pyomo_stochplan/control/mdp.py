@@ -16,7 +16,7 @@ from pyomo_stochplan._progress import progress
 from pyomo_stochplan.control.api import RunOptions
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.results.mdp import PolicySolution
-from pyomo_stochplan.results.performance import Performance, exact, sampled, sampled_ratio
+from pyomo_stochplan.results.performance import Performance, exact, sampled, sampled_ratio, sampled_share
 
 _BLOCK = 500
 
@@ -178,7 +178,7 @@ def run_paths(
         traces = {"states": table.sort_values("path", kind="stable", ignore_index=True)}
     return Performance(
         cost=sampled(np.sum(costs, axis=0), options.confidence),
-        no_stockout=sampled(fine, options.confidence),
+        no_stockout=sampled_share(fine, options.confidence),
         fill_rate=sampled_ratio(met, demand, options.confidence),
         costs=pd.Series(np.mean(costs, axis=1), index=list(kinds)),
         by_period=period_table(by_period) if len(by_period) else pd.DataFrame(),

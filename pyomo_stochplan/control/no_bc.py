@@ -16,7 +16,7 @@ from pyomo_stochplan.control.api import RunOptions, simulate_problem
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.no_bc import NoBCProblem
 from pyomo_stochplan.results.no_bc import NoBCPerformance, NoBCRule, NoBCSolution, units_by_item
-from pyomo_stochplan.results.performance import sampled, sampled_ratio
+from pyomo_stochplan.results.performance import sampled, sampled_ratio, sampled_share
 from pyomo_stochplan.results.policies import BaseStock
 from pyomo_stochplan.solving.no_bc_cell import Cell, require_units
 from stochplan_solvers.no_bc_allocation import ordered_units
@@ -213,7 +213,7 @@ def _simulate(problem: NoBCProblem, policy: Any, options: RunOptions) -> NoBCPer
     path_costs = path["holding"] + path["backorder"]
     return NoBCPerformance(
         cost=sampled(path_costs, confidence),
-        no_stockout=sampled((path["no_stockout"] - idle) / active, confidence),
+        no_stockout=sampled_share((path["no_stockout"] - idle) / active, confidence),
         fill_rate=sampled_ratio(path["filled"], path["demand"], confidence),
         costs=pd.Series({name: path[name].mean() for name in ("holding", "backorder")}),
         by_item=items,

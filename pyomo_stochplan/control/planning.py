@@ -6,6 +6,7 @@ from typing import Any
 
 from pyomo_stochplan._threads import one_thread
 from pyomo_stochplan.control.api import RunOptions, evaluate_problem, simulate_problem, tune_problem
+from pyomo_stochplan.control.deciders import warn_of_other_flows
 from pyomo_stochplan.control.evaluation import exact_totals
 from pyomo_stochplan.control.rolling import RollingHorizon
 from pyomo_stochplan.control.simulation import Simulation
@@ -15,6 +16,7 @@ from pyomo_stochplan.control.tuning import tune_rule
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.results.performance import Performance
+from pyomo_stochplan.results.plan import Plan
 
 tune_problem.register(PlanningProblem, tune_rule)
 
@@ -29,11 +31,15 @@ def simulate_network(problem: Any, policy: Any, options: RunOptions) -> Performa
     simulation = Simulation(system, policy, options)
     if isinstance(policy, RollingHorizon):
         policy._warn_of_unconditioned(system, policy.step)
+    elif isinstance(policy, Plan):
+        warn_of_other_flows(policy)
     return simulation.performance()
 
 
 @evaluate_problem.register(PlanningProblem)
 def evaluate_network(problem: Any, policy: Any, options: RunOptions) -> Performance:
+    if isinstance(policy, Plan):
+        warn_of_other_flows(policy)
     with one_thread():
         system, totals = exact_totals(problem, policy, options)
     return performance(system, totals, served_stocks(system, {}), 0 if options.long_run else options.warmup)

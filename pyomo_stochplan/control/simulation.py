@@ -19,7 +19,7 @@ from pyomo_stochplan.control.deciders import Decider, bind
 from pyomo_stochplan.control.sampling import Feed, Layout, read_replay
 from pyomo_stochplan.control.system import System
 from pyomo_stochplan.control.totals import Totals, check_warmup, labelled, performance, served_stocks, stock_figures
-from pyomo_stochplan.results.performance import Performance, sampled, sampled_ratio
+from pyomo_stochplan.results.performance import Performance, sampled, sampled_ratio, sampled_share
 
 _BY_PATH = ("cost", "no_stockout", "unfilled", "demand")
 
@@ -138,7 +138,7 @@ class Simulation:
         return performance(
             *(self.system, tally.totals, self.served, options.warmup, self.layout.paths),
             cost=sampled(cost, options.confidence),
-            no_stockout=sampled(no_stockout / self.served.sum(), options.confidence),
+            no_stockout=sampled_share(no_stockout / self.served.sum(), options.confidence),
             fill_rate=sampled_ratio(demand - unfilled, demand, options.confidence),
             short_windows=int(tally.totals.short[options.warmup :].sum()),
             paths=self.layout.paths,

@@ -13,7 +13,7 @@ from pyomo_stochplan.control.system import System
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.service import FillRate
 from pyomo_stochplan.results.performance import Performance, exact
-from pyomo_stochplan.results.plan import COST_NAMES
+from pyomo_stochplan.results.plan import COST_NAMES, tidy
 
 STOCK_FIGURES = ("demand", "on_hand", "backlog", "no_stockout", "unfilled")
 
@@ -70,7 +70,7 @@ def _fill_rate(unfilled: Any, demand: Any) -> Any:
 
 
 def _service(figures: Mapping[str, Array]) -> dict[str, Any]:
-    shown = {name: figures[name] for name in ("demand", "on_hand", "backlog", "no_stockout")}
+    shown = {name: np.round(figures[name], 13) for name in ("demand", "on_hand", "backlog", "no_stockout")}
     return shown | {"fill_rate": _fill_rate(figures["unfilled"], figures["demand"])}
 
 
@@ -103,7 +103,7 @@ def performance(
     overall["no_stockout"] /= served.sum()
     mean = _service({name: row[warmup:].mean() for name, row in overall.items()})
     items = labelled(system.stocks, ["site", "item"])
-    flows = {name: table[warmup:].mean(axis=0) / count for name, table in totals.routes.items()}
+    flows = {name: tidy(table[warmup:].mean(axis=0) / count) for name, table in totals.routes.items()}
     by_source = pd.DataFrame(
         flows, index=labelled([(site, source) for site, _, source in system.routes], ["site", "source"])
     )

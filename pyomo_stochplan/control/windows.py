@@ -55,7 +55,15 @@ def window_model(
     model = model_of(system.problem, how)
     size_limits(sites_of(model.plan), headroom)
     if customize is not None:
-        _check_attached(customize(model.plan))
+        try:
+            returned = customize(model.plan)
+        except Exception as error:
+            error.add_note(
+                f"In customize, for the window of the periods {start + 1} to {stop}. Its block has those periods "
+                "alone, and its initial_inventory is a variable without a value, since one window serves every path."
+            )
+            raise
+        _check_attached(returned)
         if system.lanes:
             check_lanes(model)
     return model

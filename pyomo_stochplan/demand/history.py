@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from pyomo_stochplan.errors import InputError
 _DAY = 86_400.0
 _CYCLES = ((3600.0, 24), (_DAY, 7), (7 * _DAY, 52), (14 * _DAY, 26), (28 * _DAY, 13))
 """The season that goes with each fixed step between dates, in seconds."""
+_SPELLINGS = ("%b-%y", "%b %Y", "%B %Y", "%m/%Y", "%Y/%m", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y")
 _USUAL_SEASONS = (4, 5, 7, 12, 13, 24, 52)
 
 
@@ -31,6 +33,24 @@ def _frame(data: Any, field: str) -> pd.DataFrame:
     except (TypeError, ValueError) as error:
         raise InputError(f"{field} must have one value for each period and item: {error}") from None
     return frame if isinstance(data, Mapping) or frame.shape[1] != 1 else frame.set_axis(["item"], axis=1)
+
+
+def _as_dates(index: pd.Index, field: str) -> pd.Index:
+    """Labels such as 2024-01 or 2024-01-31 as dates. Other text keeps its order, unless it is dates that run back."""
+    if index.inferred_type == "date":
+        return pd.DatetimeIndex(index)
+    if index.inferred_type != "string" or len(index) < 2:
+        return index
+    with contextlib.suppress(ValueError):
+        if index.str.fullmatch(r"\d{4}-\d\d").all():
+            return pd.PeriodIndex(index, freq="M")
+        if index.str.match(r"\d{4}-\d\d-\d\d").all():
+            return pd.to_datetime(index, format="ISO8601")
+    for spelling in _SPELLINGS:
+        dates = pd.to_datetime(index, format=spelling, errors="coerce")
+        if not dates.hasnans and dates.is_monotonic_decreasing:
+            raise InputError(f"{field} runs from {index[0]} back to {index[-1]}: put the oldest period first")
+    return index
 
 
 def as_table(data: Any, field: str, *, signed: bool = False) -> pd.DataFrame:
@@ -53,7 +73,7 @@ def as_table(data: Any, field: str, *, signed: bool = False) -> pd.DataFrame:
     values = frame.to_numpy(dtype=float, na_value=np.nan)
     for row, column in np.argwhere((np.abs(values) > LARGEST) | ((values < 0) & (not signed)))[:1]:
         check(row, column)
-    return pd.DataFrame(values, index=frame.index, columns=names)
+    return pd.DataFrame(values, index=_as_dates(frame.index, field), columns=names)
 
 
 def _positions(dates: pd.DatetimeIndex) -> tuple[Array, int | None]:

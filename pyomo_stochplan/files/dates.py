@@ -109,6 +109,12 @@ def is_month_name(text: str) -> bool:
     return _plain(text).rstrip(".") in _MONTHS
 
 
+def period_number(text: str) -> int | None:
+    """The number in a label such as 7, W7 or Jul, which counts periods without being a date."""
+    found = re.fullmatch(r"(?:(?:period|week|wk|month|day|[wmt]) ?)?(\d{1,9})", text.casefold())
+    return int(found[1]) if found else _MONTHS.get(_plain(text).rstrip("."))
+
+
 def _formatted(text: str, date_format: str) -> datetime.date | None:
     try:
         return datetime.datetime.strptime(text, date_format).date()

@@ -16,7 +16,7 @@ from pyomo_stochplan.files.sheet import Cell, Sheet
 TOP = slice(100)
 """The rows in which a header is looked for."""
 
-_THING = "(?:item|sku|product|part|article|material|artikel|produkt|produit|producto|articulo|series)"
+_THING = "(?:item|sku|product|part|article|material|artikel|produkt|produit|producto|articulo|series|model)"
 ITEM_WORDS = (
     f"sku|(?:{_THING}|stock|unique) ?(?:code|id|no|nr|number|nummer|ref)",
     f"{_THING}s?",
@@ -28,11 +28,17 @@ PERIOD_WORDS = (
     "tag|woche|monat|quartal|jahr|jour|semaine|mois|mes",
 )
 QUANTITY_WORDS = (
-    r"(?:\w+ )?(?:quantity|qty|demand|units|menge|quantité|cantidad)(?: \w+)?",
-    "sales|sold|volume|usage|consumption|orders|shipments|absatz",
+    r"(?:\w+ )?(?:quantity|qty|demand|units|pcs|pieces|menge|quantité|cantidad)(?: \w+)?",
+    "sales|sold|shipped|ordered|delivered|volume|usage|consumption|orders|shipments|absatz",
     "value|amount|count|y",
 )
 """Patterns for the names of columns, the surest first."""
+
+NOT_DEMAND = (
+    r".*\b(?:return|cancel|stock|inventory|on hand|bestand|forecast|budget|price|preis|cost|revenue|discount|vat|tax"
+    r"|margin|profit|weight|customer|store|shop|invoice no|order no|line no)\w*\b.*|.*\b(?:id|no|nr|number|code)",
+)
+"""Names of columns whose numbers are something else."""
 
 _TOTALS = "totals?|sum|average|mean|summe|gesamt|gesamtsumme|totaal|totale|suma|somme|итого|合計|合计|합계"
 _TOTAL = f"(?:grand |sub ?)?(?:{_TOTALS})"
@@ -143,10 +149,24 @@ def real_items(labels: Sheet, values: Array) -> Array:
     """Which labels name an item and not a total. `values` has a row for each label."""
     suspect = labels.map(lambda cell: not cell or mentions_total(cell)).ravel()
     adds_up, plain = np.zeros((2, len(suspect)), bool)
-    plain[suspect] = labels.map(lambda cell: re.fullmatch(_TOTAL, word(cell)) is not None).ravel()[suspect]
-    own, missing = values[suspect], np.isnan(values[suspect])
-    others = np.nansum(values[~plain], axis=0) - own * ~plain[suspect, None]
-    adds_up[suspect] = (np.isclose(own, others, rtol=1e-3) | missing).all(axis=1) & ~missing.all(axis=1)
+    plain[suspect] = labels.map(lambda cell: re.fullmatch(rf"{_TOTAL}|sub ?total .*", word(cell)) is not None).ravel()[
+        suspect
+    ]
+
+    def equals(row: int, parts: Array) -> bool:
+        missing = np.isnan(values[row])
+        return bool(
+            (np.isclose(values[row], np.nansum(parts, axis=0), rtol=1e-3) | missing).all() and not missing.all()
+        )
+
+    rows = np.flatnonzero(suspect).tolist()
+    for above, row, below in zip([-1, *rows], rows, [*rows[1:], len(values)]):
+        groups = values[above + 1 : row], values[row + 1 : below]
+        adds_up[row] = np.nansum(values[row]) > 0 and any(len(group) and equals(row, group) for group in groups)
+    left = ~(plain | adds_up)
+    total = np.nansum(values[left], axis=0)
+    for row in rows:
+        adds_up[row] |= equals(row, np.array([total, -values[row] * left[row]]))
     if (doubtful := plain & ~adds_up & ~np.isnan(values).all(axis=1)).any():
         warn(f"{labels.name}: {labels.at(doubtful)} was left out as a total, but is not the sum; rename it if an item")
     keep = ~(adds_up | plain)

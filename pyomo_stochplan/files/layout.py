@@ -11,7 +11,8 @@ import numpy as np
 from pyomo_stochplan._checks import is_sequence, known
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.files import headers
-from pyomo_stochplan.files.dates import are_numeric_dates, is_date, is_month_name
+from pyomo_stochplan.files.dates import are_numeric_dates, is_date, is_month_name, period_number
+from pyomo_stochplan.files.decoding import warn
 from pyomo_stochplan.files.headers import ITEM_WORDS, PERIOD_WORDS, QUANTITY_WORDS, TOP, mentions_total, named
 from pyomo_stochplan.files.numbers import is_number
 from pyomo_stochplan.files.sheet import Sheet
@@ -45,9 +46,9 @@ def _counts_periods(labels: list[str]) -> bool:
         return False
     if all(map(is_month_name, labels)):
         return True
-    found = [re.fullmatch(r"(?:(?:period|week|wk|month|day|[wmt]) ?)?(\d{1,9})", label.casefold()) for label in labels]
-    steps = np.diff([int(match[1]) for match in found if match])
-    return all(found) and bool((steps == 1).all() or ((steps > 0).all() and are_numeric_dates(labels)))
+    numbers = [period_number(label) for label in labels]
+    steps = np.diff([number for number in numbers if number is not None])
+    return None not in numbers and bool((steps == 1).all() or ((steps > 0).all() and are_numeric_dates(labels)))
 
 
 def _in_rows(head: Sheet, body: Sheet, dated: Sequence[int]) -> Layout:
@@ -63,18 +64,38 @@ def _in_rows(head: Sheet, body: Sheet, dated: Sequence[int]) -> Layout:
         columns = sorted([*range(dated[0], dated[-1] + 1), *(c for c in beside if c in (dated[0] - 1, dated[-1] + 1))])
     else:
         columns = headers.without_text(head, body, [c for c in others if c != item])
+        counting = [c for c in columns if period_number(names[c]) is not None]
+        if len(counting) > 1:
+            columns = [c for c in columns if counting[0] <= c <= counting[-1] or re.search(r"\d", names[c])]
     columns = [c for c in columns if not mentions_total(names[c])]
     periods = head.part(columns=columns)
     return Layout("rows", periods, periods.texts(), body.part(columns=[item]), body.part(columns=columns))
 
 
 def _period_texts(names: list[str], body: Sheet, columns: list[int]) -> list[str]:
-    texts = body.part(columns=columns[-1:]).texts()
-    if len(columns) == 1:
-        return texts
-    letter = _WITHIN_YEAR[headers.word(names[columns[1]])]
-    years = body.part(columns=columns[:1]).texts()
-    return [f"{year} {letter * text.isdigit()}{text}" for year, text in zip(years, texts)]
+    parts, unit = [body.part(columns=[column]).texts() for column in columns], headers.word(names[columns[-1]])
+    if len(parts) == 3:
+        return [f"{year}-{month}-{day}" for year, month, day in zip(*parts)]
+    if len(parts) == 2:
+        return [f"{year} {_WITHIN_YEAR[unit] * text.isdigit()}{text}" for year, text in zip(*parts)]
+    if "week" in unit.split() and all(re.fullmatch(r"\d{6}", text) for text in set(parts[0])):
+        return [f"{text[:4]}-W{text[4:]}" for text in parts[0]]
+    return parts[0]
+
+
+def _calendar_columns(head: Sheet) -> list[int]:
+    """The columns that name a period together, from the year down."""
+    names = head.texts()
+    calendar = named(names, [r"(?:\w+ )?(?:year|jahr|quarter|month|monat|week|day|period)"])
+    if len(calendar) < 2:
+        return named(names, PERIOD_WORDS)[:1]
+    year, quarter, month, week, day = (
+        named(names, [own]) for own in ("year|jahr", "quarter", "month|monat", "week", "day")
+    )
+    within = month + day if day else week or month or quarter
+    if len(year) != 1 or len(within) != 1 + bool(day) or len(year + quarter + month + week + day) < len(calendar):
+        head.fail(f"the columns {[names[c] for c in calendar]} name the period together: join them into one of dates")
+    return year + within
 
 
 def _dated_rows(body: Sheet, period: list[int], date_format: str | None) -> Sheet:
@@ -91,7 +112,7 @@ def _dated_rows(body: Sheet, period: list[int], date_format: str | None) -> Shee
 
 
 def _period_columns(head: Sheet, body: Sheet, date_format: str | None) -> list[int]:
-    """The column that labels the rows with periods, or a year's column and its month's; none if there is no such."""
+    """The column or columns that label the rows with periods; none if there is no such."""
     names, top = head.texts(), body.part(TOP)
     dated = np.flatnonzero(2 * top.map(lambda cell: is_date(cell, date_format)).sum(axis=0) >= len(top)).tolist()
     if len(dated) > 1:
@@ -99,10 +120,7 @@ def _period_columns(head: Sheet, body: Sheet, date_format: str | None) -> list[i
         dated = named(names, PERIOD_WORDS[:1], dated) or dated
         if len(dated) > 1:
             head.fail(f"the columns {[names[c] for c in dated]} all hold dates: keep one, or in a list {_NAME_COLUMNS}")
-    year, within = named(names, ["year|jahr"]), named(names, ["|".join(_WITHIN_YEAR)])
-    if not dated and year and len(within) == 1:
-        return [year[0], within[0]]
-    return dated or named(names, PERIOD_WORDS)[:1]
+    return dated or _calendar_columns(head)
 
 
 def _list_columns(head: Sheet, body: Sheet, period: list[int], forced: bool) -> tuple[int, int] | None:
@@ -119,10 +137,14 @@ def _list_columns(head: Sheet, body: Sheet, period: list[int], forced: bool) -> 
                 head.fail(f"column {names[words[0]]!r} may name items or hold remarks: pass layout='long' or 'columns'")
             return None
         items = words or [c for c in others if c not in quantity][: 1 if len(others) == 2 else None]
-    figures = [c for c in others if c not in items and c not in words]
+    figures = [c for c in others if c not in items and c not in words and c not in named(names, PERIOD_WORDS[1:])]
+    figures = [c for c in figures if c not in named(names, headers.NOT_DEMAND)] or figures
     quantities = named(names, QUANTITY_WORDS, figures) or figures
     if len(items) != 1 or len(quantities) != 1:
         head.fail(f"it is unclear which of {names} hold the item and the quantity: {_NAME_COLUMNS}")
+    if len(figures) > 1 and not (named(names, QUANTITY_WORDS[:1], quantities) and named(names, ITEM_WORDS, items)):
+        taken = f"{names[items[0]]!r} as the item and {names[quantities[0]]!r} as the quantity"
+        warn(f"{head.name}: took {taken}. To confirm or change that, {_NAME_COLUMNS}")
     return items[0], quantities[0]
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.files.dates import Dates
+from pyomo_stochplan.files.dates import Dates, is_month_name, period_number
 from pyomo_stochplan.files.decoding import warn
 from pyomo_stochplan.files.sheet import Sheet
 
@@ -70,10 +70,13 @@ def _without_gaps(labels: Sheet, ordinals: Array, daily: bool, every: bool = Fal
     """All the periods from the first to the last, at the step that the file keeps unless `every` one is wanted."""
     seen = np.unique(ordinals)
     gaps = np.diff(seen)
-    if len(gaps) and gaps.max() > _LONGEST_GAP:
+    if len(gaps) and gaps.max() > min(_LONGEST_GAP, max(gaps.sum() / 2, 24 * np.median(gaps))):
         cut = int(gaps.argmax())
         stray = seen[cut] if cut < len(gaps) / 2 else seen[cut + 1]
-        labels.refuse(ordinals == stray, f"lies {gaps.max():,} periods from the others: correct it")
+        where = f"{labels.at(ordinals == stray)} lies {gaps.max():,} periods from the others"
+        if gaps.max() > _LONGEST_GAP:
+            labels.fail(f"{where}: correct it")
+        warn(f"{labels.name}: {where}. If it is mistyped, correct it")
     step = 1 if every or len(gaps) < 2 or (gaps % gaps.min()).any() else gaps.min()
     grid = np.arange(seen[0], seen[-1] + 1, step)
     if daily and len(grid) > 7 and not every:  # a weekday that never occurs is no working day
@@ -90,7 +93,8 @@ def _warn_of_ends(labels: Sheet, dates: Dates, index: pd.PeriodIndex) -> None:
     start, end = (np.datetime64(stamp.date()) for stamp in (index[0].start_time, index[-1].end_time))
     for period, day, gap in ((index[0], days[0], days[0] - start), (index[-1], days[-1], end - days[-1])):
         if gap >= usual:
-            warn(f"{labels.name}: the total of {period} may be incomplete, since the dates reach only to {day}")
+            advice = ". To leave it out, take history[:-1]" if day == days[-1] else ""
+            warn(f"{labels.name}: the total of {period} may be incomplete, since the dates reach only to {day}{advice}")
 
 
 def dated(labels: Sheet, dates: Dates, frequency: str | None, listed: bool) -> Periods:
@@ -116,6 +120,16 @@ def dated(labels: Sheet, dates: Dates, frequency: str | None, listed: bool) -> P
     return Periods(index, np.searchsorted(grid, ordinals), incomplete)
 
 
+def _in_time(labels: Sheet, numbers: Array, year_ends: tuple[int, ...]) -> Array:
+    """The order of periods such as Nov, Dec, Jan or W3, W1, W2: the file's if it runs on, and else the only one."""
+    steps = np.diff(numbers)
+    if ((steps > 0) | (np.isin(numbers[:-1], year_ends) & (numbers[1:] == 1))).all() and (steps < 0).sum() <= 1:
+        return np.arange(len(numbers))
+    if (np.diff(np.sort(numbers)) != 1).any() or (len(numbers) in year_ends and (steps != -1).any()):
+        labels.fail("the periods are not in order, and have no year to order them by: add it, or sort the file")
+    return np.argsort(numbers)
+
+
 def undated(labels: Sheet, texts: list[str], frequency: str | None) -> Periods:
     """Numbered periods in the order of their numbers; any other labels in the order of the file."""
     if frequency is not None:
@@ -126,4 +140,7 @@ def undated(labels: Sheet, texts: list[str], frequency: str | None) -> Periods:
         numbers = np.array([int(float(text)) for text in different])[place]
         grid = _without_gaps(labels, numbers, daily=False)
         index, place = pd.Index(grid, name="period"), np.searchsorted(grid, numbers)
+    elif None not in (counts := [period_number(text) for text in different]):
+        order = _in_time(labels, np.array(counts), (12,) if is_month_name(different[0]) else (12, 13, 52, 53))
+        index, place = index[order], np.argsort(order)[place]
     return Periods(index, place, np.zeros(len(index), bool))

@@ -3,14 +3,24 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from pyomo_stochplan.files import headers
 from pyomo_stochplan.files.decoding import MAX_MEGABYTES, FilePath, warn
 from pyomo_stochplan.files.numbers import is_number, read_numbers
 from pyomo_stochplan.files.sheet import Sheet, read_sheet
+
+_TIME_UNITS = {
+    "day": "d|days?|daily",
+    "week": "wks?|weeks?|weekly",
+    "month": "months?|monthly",
+    "quarter": "quarters?|quarterly",
+    "year": r"yrs?|years?|yearly|annum|annual|p\.a",
+}
 
 
 def _expected(head: Sheet, names: list[str], others: list[int], expected: Sequence[str]) -> list[int]:
@@ -26,10 +36,22 @@ def _expected(head: Sheet, names: list[str], others: list[int], expected: Sequen
     return [column for column in others if column not in unknown]
 
 
+def _check_unit(name: str, head: Sheet, figures: Sheet, period: str | None) -> None:
+    """Figures are taken as they stand, so refuse those that say that they are in another unit."""
+    header = head.texts()[0].casefold()
+    units = [unit for unit, spelt in _TIME_UNITS.items() if re.search(rf"[(\[].*\b(?:{spelt})\b", header)]
+    if units and period not in (None, *units):
+        head.fail(f"{head.at(np.ones(1, bool))} counts in {units[0]}s, but a period is a {period}: convert the column")
+    if name != "service":
+        for cells in (head, figures):
+            cells.refuse(cells.map(lambda cell: "%" in str(cell)), f"is a percentage: give {name} as a plain amount")
+
+
 def read_table(
     path: FilePath,
     expected: Sequence[str] | None = None,
     *,
+    period: str | None = None,
     decimal: str | None = None,
     markers: Mapping[str, float | None] | None = None,
     sheet: str | int | None = None,
@@ -43,6 +65,7 @@ def read_table(
     Args:
         path: The file.
         expected: The names of the columns that are of use. By default, all that hold numbers are read.
+        period: The length of a period, such as `"month"`, if it is known.
 
     Returns:
         Floats by item, with NaN for a blank. Column names are in small letters, with underscores between their words.
@@ -70,6 +93,9 @@ def read_table(
     head.refuse(head.map(is_number), "should name a column: add a header, or give its line as header_row")
     columns = pd.Index([names[column] for column in used])
     head.refuse(columns.duplicated(), "repeats an earlier column's name")
+    for place, name in enumerate(columns):
+        if name in (expected or ()):
+            _check_unit(name, head.part(columns=[place]), figures.part(columns=[place]), period)
     values = read_numbers(figures, decimal, markers, money=True)
     keep = headers.real_items(labels, values)
     labels = labels.part(keep)

@@ -72,4 +72,5 @@ class Result(Printable):
         return [
             f"{type(self).__name__}: {self.status}, objective {figure(self.objective)}{gap}",
             f"Method: {self.method}" + (f" ({self.reason})" if self.reason else ""),
+            *["The values are in the model. A block's solution() gives its plan."] * (type(self) is Result),
         ]

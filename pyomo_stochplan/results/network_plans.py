@@ -119,6 +119,9 @@ class TwoStagePlan(Plan):
             (second, PART, f"from {first}"): self.shipments.quantity.to_numpy(),
         }
 
+    def _supply(self, site: str = "") -> dict[tuple[str, str], Array]:
+        return super()._supply(stage_names(site)[1])
+
     def _tables(self) -> dict[str, pd.DataFrame]:
         table = self.production.pivot(index="period", columns="stage", values="quantity").add_prefix("stage ")
         table.insert(1, "shipped", self.shipments.set_index("period").quantity)
@@ -173,6 +176,9 @@ class SupplyChainPlan(Plan):
                 quantity = lane.shipments.quantity[lane.shipments["item"] == cargo.name].to_numpy()
                 orders[link.destination, cargo.delivered, f"from {link.origin}"] = quantity
         return orders
+
+    def _supply(self, site: str = "") -> dict[tuple[str, str], Array]:
+        return {key: row for name, plan in self.sites.items() for key, row in plan._supply(name).items()}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = super()._tables() | {"Shipments, by period of leaving": by_period(self.shipments)}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -50,12 +51,20 @@ def sampled(values: Array, confidence: float) -> Estimate:
     return Estimate(mean, mean - half, mean + half)
 
 
+def sampled_share(values: Array, confidence: float) -> Estimate:
+    """As `sampled`, with the interval kept between 0 and 1."""
+    own = sampled(values, confidence)
+    return Estimate(
+        own.mean, float(np.clip(own.low, min(own.mean, 0), 1)), float(np.clip(own.high, 0, max(own.mean, 1)))
+    )
+
+
 def sampled_ratio(part: Array, total: Array, confidence: float) -> Estimate:
     """sum(part) / sum(total) over independent paths, with the delta method's interval; 1 when the total is zero."""
     if (scale := float(np.mean(total))) <= 0:
         return exact(1.0)
     ratio = float(np.mean(part)) / scale
-    return sampled(ratio + (part - ratio * total) / scale, confidence)
+    return sampled_share(ratio + (part - ratio * total) / scale, confidence)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -103,7 +112,16 @@ class Performance(Printable):
         ]
         if self.short_windows:
             lines.append(f"Windows that fell short: {self.short_windows:,.6g}")
-        return [line for line in lines if line != "  of which "]
+        return [line for line in (*lines, *self._misses()) if line != "  of which "]
+
+    def _misses(self) -> Iterator[str]:
+        """What a reader of the averages should not overlook."""
+        if "promised" in self.by_item and len(below := self.by_item.query("achieved < promised - 0.005")):
+            worst = below.loc[(below.promised - below.achieved).idxmax()]
+            more = f", and {len(below) - 1:,} more" * (len(below) > 1)
+            yield f"Below target: {worst.name!r} with {worst.achieved:.1%} for {worst.promised:.1%}{more}"
+        if "cut" in self.by_source and (cut := self.by_source.cut.sum()) > 1e-3 * self.by_source.quantity.sum():
+            yield f"Cut for lack of stock to ship or use: {figure(cut)} units a period"
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {"By item": self.by_item, "By source": self.by_source}

@@ -80,6 +80,10 @@ class Plan(Result):
             for (item, source), rows in self.production.groupby(["item", "source"], sort=False)
         }
 
+    def _supply(self, site: str = "") -> dict[tuple[str, str], Array]:
+        """Cumulative supply by period, keyed by site and item."""
+        return {(site, item): rows.to_numpy() for item, rows in self.inventory.groupby("item", sort=False).supply}
+
     def _lines(self) -> list[str]:
         parts = ", ".join(f"{name} {figure(cost)}" for name, cost in self.costs.items() if cost)
         lowest = self.inventory[["no_stockout", "fill_rate"]].min()

@@ -212,3 +212,32 @@ def test_demo_plans_within_its_capacity_and_keeps_its_promise():
     assert result.stderr == ""
     Path("demo-output/history.csv").write_text("mine")
     assert "would be overwritten" in run("demo", 2).stderr
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "words"),
+    [("Lead time (days)", "7", "counts in days, but a period is a month"), ("holding cost", "2%", "is a percentage")],
+)
+def test_figures_in_another_unit_are_refused(column, value, words):
+    Path("items.csv").write_text(f"item,Usage (per month),service,{column}\nshirt,1,98%,{value}\n")
+    assert words in run("plan sales.csv --items items.csv", 2).output
+
+
+def test_a_spike_and_an_item_without_recent_figures_are_pointed_out():
+    odd = SALES.astype(float)
+    odd.loc["2024-05", "shirt"], odd.loc["2024-06":, "007"] = 4000, np.nan
+    odd.to_csv("odd.csv")
+    output = run("plan odd.csv --periods 2").output
+    assert "'shirt' has 4000 in 2024-05" in output
+    assert "no figure in the last 12 periods for '007'" in output
+    assert "Warning" not in run("plan sales.csv --periods 2").output
+
+
+def test_a_period_that_is_not_over_can_be_left_out():
+    pd.DataFrame({"date": pd.date_range("2024-01-01", "2024-06-10"), "item": "a", "qty": 5}).to_csv(
+        "days.csv", index=False
+    )
+    assert "pass --drop-last" in run("plan days.csv --frequency month --periods 2").output
+    output = run("plan days.csv --frequency month --periods 2 --drop-last").output
+    assert "Period 1 of the plan is 2024-06" in output
+    assert "Warning" not in output

@@ -11,7 +11,7 @@ from pytest import approx
 
 import pyomo_stochplan as sp
 from instances import generators, maybe, pick
-from support import single
+from support import model_for, single
 
 TARGET = sp.NoStockout(0.95)
 
@@ -299,3 +299,39 @@ def test_a_static_dynamic_plan_runs_as_a_policy(lead_time):
 def test_refusals(run, error, message):
     with pytest.raises(error, match=message):
         run()
+
+
+def test_a_plan_that_counts_on_the_users_own_flows_says_so():
+    m = model_for(problem := single(sp.Poisson(10), 3, service=TARGET))
+    m.plan.inflow["x", 1] += 30
+    sp.solve(m)
+    for verb in (sp.simulate, sp.evaluate):
+        with pytest.warns(sp.ServiceWarning, match="counts on flows of 'x'"):
+            verb(problem, m.plan.solution())
+
+
+def test_a_missed_target_shows_and_safety_stock_upstream_mends_it():
+    items = [
+        sp.Item("x", sp.Normal(100, 30), 1, TARGET, initial_inventory=250, components={"y": 1}),
+        sp.Item("y", holding_cost=0.1, initial_inventory=400),
+    ]
+    problem = sp.PlanningProblem(40, items, [sp.Source("line", ["x"]), sp.Source("supplier", ["y"], lead_time=2)])
+
+    def floor(block):
+        later = list(block.periods)[2:]
+        block.floor = pyo.Constraint(later, rule=lambda b, t: b.inventory["y", t] >= 60)
+
+    bare, safe = (sp.simulate(problem, sp.RollingHorizon(6, customize=c), 500, 10, 0) for c in (None, floor))
+    assert "Below target: 'x' with 9" in repr(bare)
+    assert "Below target" not in repr(safe)
+
+
+def test_an_error_in_customize_names_the_window():
+    with pytest.raises(KeyError) as caught:
+        sp.simulate(single([1] * 4), sp.RollingHorizon(2, customize=lambda block: block.inventory["x", 1]), 1)
+    assert "periods 2 to 3" in caught.value.__notes__[0]
+
+
+def test_an_interval_of_a_share_stays_between_0_and_1():
+    result = sp.simulate(single([5, 5]), sp.BaseStock(5), demand={"x": [[5, 5], [9, 9]]})
+    assert (result.no_stockout.low, result.no_stockout.high, result.fill_rate.high) == (0, 1, 1)

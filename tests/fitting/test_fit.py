@@ -148,3 +148,13 @@ def test_a_common_season_seen_only_in_part_does_not_bias_the_quantiles(months):
         fits = sp.fit(sales[:months], 3, season=12)
         covered.append(sales[months:].sum(axis=0) <= [own.quantile(0.95, 3)[-1] for own in fits.values()])
     assert np.mean(covered) > 0.93
+
+
+def test_dates_as_text_are_put_in_order():
+    months = pd.period_range("2022-01", periods=36, freq="M")
+    rising = pd.DataFrame({"a": np.arange(36) * 10 + 100}, months)
+    expected = sp.fit(rising, 3)["a"].expected(3)
+    for labels in (months.astype(str), months.strftime("%Y-%m-01"), months.to_timestamp().date):
+        assert sp.fit(rising.set_axis(labels)[::-1], 3)["a"].expected(3) == pytest.approx(expected)
+    with pytest.raises(sp.InputError, match="oldest period first"):
+        sp.fit(rising.set_axis(months.strftime("%b-%y"))[::-1], 3)

@@ -3,6 +3,7 @@ import math
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 
 import pyomo_stochplan as sp
@@ -103,3 +104,12 @@ def test_a_model_that_is_too_large_is_refused_before_it_is_built(method):
     problem = sp.PlanningProblem(10**8, [sp.Item(f"{i}", 1) for i in range(1000)], [SOURCE])
     with pytest.raises(sp.TooLargeError, match=r"needs about [\d,.]+ GB .* limit is"):
         sp.solve(problem, method)
+
+
+@pytest.mark.parametrize("field", ["capacity", "demand", "unit_cost", "holding_cost"])
+def test_a_pyomo_parameter_is_not_read_as_its_indices(field):
+    m = pyo.ConcreteModel()
+    m.by_period, m.once = pyo.Param([1, 2], initialize=50), pyo.Param(initialize=50, mutable=True)
+    for value in (m.by_period, m.once, 2 * m.once):
+        with pytest.raises(sp.InputError, match="is a Pyomo object"):
+            single(**{"demand": [1, 1], "periods": 2} | {field: value})

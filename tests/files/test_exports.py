@@ -1,0 +1,73 @@
+"""Exports with more columns and rows than a history needs."""
+
+import pytest
+
+import pyomo_stochplan as sp
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, **options):
+        (tmp_path / "sales.csv").write_text(text.replace("|", "\n"))
+        table = sp.read_history(tmp_path / "sales.csv", **options)
+        return {name: {str(period): value for period, value in own.items()} for name, own in table.items()}
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "header", ["Returned units,Sold", "Stock qty,Sales", "store,sales", "Unit price,Shipped", "Sales,Pcs", "Week,Sold"]
+)
+def test_a_lists_quantity_is_not_another_figure(read, header):
+    assert read(f"date,item,{header}|2024-01,a,1,10|2024-02,a,2,20") == {"a": {"2024-01": 10, "2024-02": 20}}
+
+
+def test_a_quantity_that_is_not_certain_is_refused_or_named(read):
+    with pytest.raises(sp.InputError, match="unclear which"):
+        read("date,SKU,Shipped,Unit price,Sales|2024-01,a,1,9,9|2024-02,a,2,9,18")
+    with pytest.warns(UserWarning, match="took 'SKU' as the item and 'Sales' as the quantity"):
+        read("date,SKU,Boxes,Sales|2024-01,a,1,9|2024-02,a,2,18")
+
+
+@pytest.mark.parametrize(
+    ("text", "periods"),
+    [
+        ("year,quarter,month,item,qty|2023,4,12,a,1|2024,1,1,a,2", ["2023-12", "2024-01"]),
+        ("year,month,day,item,qty|2024,1,31,a,1|2024,2,1,a,2", ["2024-01-31", "2024-02-01"]),
+        ("year,month,day,a|2024,Jan,31,1|2024,Feb,1,2", ["2024-01-31", "2024-02-01"]),
+        ("week,item,qty|202401,a,1|202402,a,2", ["2024-01-01/2024-01-07", "2024-01-08/2024-01-14"]),
+        ("SKU,Price,2022,2023|a,9,1,2", ["2022", "2023"]),
+        ("SKU,W1,W2,On hand|a,1,2,9", ["W1", "W2"]),
+        ("month,item,qty|Feb,a,2|Jan,a,1", ["Jan", "Feb"]),
+        ("month,item,qty|Dec,a,1|Jan,a,2", ["Dec", "Jan"]),
+    ],
+)
+def test_periods(read, text, periods):
+    assert list(read(text)["a"].items()) == list(zip(periods, [1, 2]))
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("Year,Period,Item,Qty|2023,1,a,1|2024,1,a,2", "name the period together"),
+        ("Fiscal year,month,item,qty|2023,1,a,1|2023,2,a,2", "name the period together"),
+        ("month,item,qty|Jan,a,1|Dec,a,2|Nov,a,3", "no year to order them by"),
+    ],
+)
+def test_periods_that_cannot_be_ordered(read, text, words):
+    with pytest.raises(sp.InputError, match=words):
+        read(text)
+
+
+def test_subtotals_are_no_items(read):
+    rows = (
+        "oak,1,2|pine,3,4|Subtotal chairs,4,6|round,5,6|square,7,8|Tables total,12,14|Total Care,1,1|Grand Total,17,21"
+    )
+    assert list(read(f"item,2024-01,2024-02|{rows}")) == ["oak", "pine", "round", "square", "Total Care"]
+
+
+def test_a_date_that_lies_years_from_the_rest_is_pointed_out(read):
+    with pytest.warns(UserWarning, match=r"line 5, column 1 \('2032-04'\) lies 97 periods from the others"):
+        read("month,a|2024-01,1|2024-02,2|2024-03,3|2032-04,4")
