@@ -96,16 +96,6 @@ def violated_condition(data: ExchangeData) -> Violation | None:
     return None
 
 
-def reference_plan(data: ExchangeData) -> tuple[Floats, float]:
-    """The paper's starting plan, which produces up to each quantile p / (h + p), and its cost.
-
-    The last period also meets each item's floor. The cost is infinite if the plan exceeds a capacity or misses the
-    aggregate floor.
-    """
-    flow = _Flow(data)
-    return flow.production() / flow.usage, flow.cost()
-
-
 def improve(data: ExchangeData, gap: float = 1e-6, budget: int = 10_000) -> Iterator[ExchangePlan]:
     """Yield the best plan so far after each round and after every `budget` chains; iterate to resume.
 

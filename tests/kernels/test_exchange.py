@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 from scipy.stats import norm
 
-from stochplan_solvers.exchange import ExchangeData, improve, reference_plan, solve, violated_condition
+from stochplan_solvers.exchange import ExchangeData, improve, solve, violated_condition
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "soft_targets.json").read_text())
 
@@ -115,7 +115,6 @@ def test_reference_optima(case):
     plan = solve(data, gap=1e-9)
     assert plan.certified
     assert plan.cost == pytest.approx(case["optimal_cost"], abs=0.005)
-    assert reference_plan(data)[1] == pytest.approx(case["reference_cost"], abs=0.005)
 
 
 @settings(max_examples=25)
