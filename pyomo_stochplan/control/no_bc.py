@@ -54,6 +54,8 @@ def _rule(cell: Cell, policy: Any) -> NoBCRule:
         )
     if rule.items != cell.names:
         raise InputError("the policy was made for other items, or for another order of them")
+    if rule.demand_seen_first != cell.problem.demand_seen_first:
+        raise InputError(f"the policy was made for demand_seen_first={rule.demand_seen_first}, unlike this problem")
     return rule
 
 

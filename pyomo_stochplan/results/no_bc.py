@@ -90,9 +90,9 @@ class NoBCRule(Printable):
 class NoBCSolution(Result):
     """The stock that the No B/C strategy holds, and its rule.
 
-    `objective` is the cost per period if stock is always split between the items as the allocation wishes. `simulate`
-    gives the rule's cost with the imbalances that arise. `bound` holds for every rule that serves the B/C items first
-    (and has the same total, if the problem fixes it).
+    `objective` is the cost per period if stock is always split between the items as the allocation wishes, as far
+    as the items with dear backlog can be served. `simulate` gives the rule's cost with the imbalances that arise.
+    `bound` holds for every rule that serves the B/C items first (and has the same total, if the problem fixes it).
 
     Attributes:
         total: The sum of the targets.

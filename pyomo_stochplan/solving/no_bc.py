@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from pyomo_stochplan.errors import SolveError, UnsupportedError
 from pyomo_stochplan.problems.no_bc import NoBCProblem
 from pyomo_stochplan.results.no_bc import NoBCRule, NoBCSolution
 from pyomo_stochplan.solving.api import SolveOptions, solve_problem
-from pyomo_stochplan.solving.no_bc_cell import Cell, require_units
+from pyomo_stochplan.solving.no_bc_cell import Cell, Layer, require_units
 from stochplan_solvers.no_bc_allocation import Items, Units, expected_over_shortfall, first_units
 
 _DEFAULT_GAP = 1e-6
@@ -30,13 +31,14 @@ class _Curve:
     """Cost per period against the total stock, under one allocation.
 
     `costs[k]` belongs to the total `floor + k`. Below `floor`, each unit less is a backlog of the item whose backlog is
-    cheapest, at `slope`.
+    cheapest, at `slope`. `balanced` is the same if that item could take any backlog at once.
     """
 
     units: Units
     floor: int
     slope: float
     costs: Array
+    balanced: Array
     best_without_limit: int
 
     @property
@@ -48,9 +50,32 @@ class _Curve:
         above = (self.best if total is None else total) - self.floor
         return max(float(self.costs[max(above, 0)]) + self.slope * max(-above, 0), 0.0)
 
+    def bound(self, total: int | None) -> float:
+        return replace(self, costs=self.balanced).at(total)
+
+
+def _surcharge(layers: Sequence[Layer], worth: Array, count: int) -> Array:
+    """By total, what it costs that cheap backlog cannot stand in for the dearer items' own shortfall.
+
+    `worth` is what each unit of stock saves that goes before the last backlog.
+    """
+    extra = np.zeros(count + 1)
+    for layer in layers:
+        lost = np.zeros(count + 1)
+        lost[: len(worth)] = np.cumsum(np.clip(worth, layer.below, layer.cost)[::-1] - layer.below)[::-1]
+        extra += expected_over_shortfall(lost, layer.cost - layer.below, *layer.shortfall)
+    return extra
+
 
 def _curve(
-    items: Items, shortfall: tuple[Array, float], q: bool, seen: bool, reach: int, check_time: Callable[[], None]
+    items: Items,
+    q: bool,
+    seen: bool,
+    *,
+    shortfall: tuple[Array, float],
+    layers: Sequence[Layer],
+    reach: int,
+    check_time: Callable[[], None],
 ) -> _Curve:
     """The curve up to `reach` at least, and so far that no larger total can be cheaper.
 
@@ -68,9 +93,11 @@ def _curve(
         holding = np.append(0, np.cumsum(items.holding[units.item] * left_over))[floor:]
         saved = np.append(0, np.cumsum(items.backorder[units.item] * (1 - left_over)))[floor:]
         one_period = holding + (0 if seen else np.sum(items.backorder * items.mean)) - saved
-        costs = expected_over_shortfall(one_period, slope, *shortfall)
+        balanced, first = expected_over_shortfall(one_period, slope, *shortfall), units.item[:floor]
+        worth = items.backorder[first] - (items.backorder + items.holding)[first] * left_over[:floor]
+        costs = balanced + _surcharge(layers, worth, count)[floor:]
         if floor < count and expected_over_shortfall(holding, 0.0, *shortfall)[-1] >= costs.min():
-            return _Curve(units, floor, slope, costs, floor + _first_least(one_period))
+            return _Curve(units, floor, slope, costs, balanced, floor + _first_least(one_period))
         count *= 2
 
 
@@ -114,15 +141,17 @@ def _solve(problem: NoBCProblem, options: SolveOptions) -> NoBCSolution:
             raise SolveError(f"no targets were found within the time limit of {options.time_limit:g} s")
 
     cell, seen = Cell(problem), problem.demand_seen_first
-    items, shortfall, reach = cell.items(cell.may_stock), cell.shortfall(), problem.total or 0
+    items, shortfall = cell.items(cell.may_stock), cell.shortfall(time_limit=options.time_limit)
     q = seen if problem.allocation is None else problem.allocation == "q"
-    blind = _curve(items, shortfall, False, False, reach, check_time)
-    informed = _curve(_cheapest_only(items), shortfall, False, True, reach, check_time)
-    curve = _curve(items, shortfall, q, seen, reach, check_time) if q or seen else blind
+    curve_of = partial(
+        _curve, shortfall=shortfall, layers=cell.layers(), reach=problem.total or 0, check_time=check_time
+    )
+    blind, informed = curve_of(items, False, False), curve_of(_cheapest_only(items), False, True)
+    curve = curve_of(items, q, seen) if q or seen else blind
 
     total = curve.best if problem.total is None else problem.total
     objective = curve.at(total)
-    least = (informed if seen else blind).at(problem.total) - _overflow_saving(cell, curve.slope)
+    least = (informed if seen else blind).bound(problem.total) - _overflow_saving(cell, curve.slope)
     bound = min(max(least, 0.0), objective)
     gap = _DEFAULT_GAP if options.gap is None else options.gap
     rule = _rule(cell, curve, total)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.parametric import NegativeBinomial, Poisson
+from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.problems.no_bc import NoBCProblem
 from pyomo_stochplan.results.no_bc import UNLIMITED, NoBCRule
 from stochplan_solvers import no_bc_shortfall as shortfalls
@@ -20,6 +23,18 @@ from stochplan_solvers.no_bc_shortfall import Lattice
 LARGER_UNITS = "Count demand and capacity in larger units, such as cases or pallets"
 _BYTES_PER_POINT = 64
 _BYTES_PER_UNIT = 400
+_POINTS_PER_SECOND = 2e7
+"""More than a fast machine manages."""
+_MOST_LAYERS = 16
+
+
+class Layer(NamedTuple):
+    """The items whose backlog costs `cost` or more, with the shortfall that they have even if they are served first."""
+
+    cost: float
+    below: float
+    """The next lower backorder cost."""
+    shortfall: tuple[Array, float]
 
 
 def _count_law(demand: Demand) -> tuple[float, float, int] | None:
@@ -74,17 +89,37 @@ class Cell:
         weights = [self.weights[row] for row in np.flatnonzero(chosen)]
         return Items(weights, self.mean[chosen], self.holding[chosen], self.backorder[chosen])
 
-    def shortfall(self, chosen: Array | None = None) -> tuple[Array, float]:
+    def _step(self, chosen: Array, rest: Lattice) -> Lattice:
+        return shortfalls.total([*(Lattice(0, self.weights[row]) for row in np.flatnonzero(chosen)), rest])
+
+    def shortfall(self, chosen: Array | None = None, time_limit: float | None = None) -> tuple[Array, float]:
         """The stationary shortfall's probabilities and mean, under the demand of all items or of the chosen ones."""
-        demands = [Lattice(0, own) for row, own in enumerate(self.weights) if chosen is None or chosen[row]]
-        step = shortfalls.total([*demands, self.capacity.negated()])
+        step = self._step(np.ones(len(self.names)) if chosen is None else chosen, self.capacity.negated())
         rate = shortfalls.decay_rate(step)
-        require_memory(
-            _BYTES_PER_POINT * shortfalls.grid_points(rate),
+        what, points = (
             f"the shortfall's distribution at {100 * self.utilization:.10g}% utilisation",
-            LARGER_UNITS,
+            shortfalls.grid_points(rate),
         )
+        require_memory(_BYTES_PER_POINT * points, what, LARGER_UNITS)
+        if time_limit and points > _POINTS_PER_SECOND * time_limit:
+            raise SolveError(f"{what} cannot be found within the time limit of {time_limit:g} s. {LARGER_UNITS}")
         return shortfalls.stationary_shortfall(step, rate)
+
+    def layers(self) -> list[Layer]:
+        """The steps between the backorder costs, dearest first. Many costs are joined into a few steps."""
+        costs, group = np.unique(self.backorder[self.may_stock], return_inverse=True)
+        starts = np.arange(1, len(costs))
+        if len(starts) > _MOST_LAYERS:  # the shortfall shrinks fastest as the first demand is taken out
+            cheaper = np.bincount(group, self.mean[self.may_stock]).cumsum()
+            shares = cheaper[-1] * 0.5 ** np.linspace(0.25, 9, _MOST_LAYERS)
+            starts = np.unique(np.minimum(np.searchsorted(cheaper, shares), len(costs) - 2) + 1)
+        levels, layers = costs[[0, *starts]].tolist(), []
+        step, counted = self.capacity.negated(), np.zeros(len(self.names), dtype=bool)
+        for below, cost in reversed(list(pairwise(levels))):
+            served = ~self.may_stock | (self.backorder >= cost)
+            step, counted = self._step(served & ~counted, step), served
+            layers.append(Layer(cost, below, shortfalls.stationary_shortfall(step, shortfalls.decay_rate(step))))
+        return layers
 
     def rule(self, shared: Array, units: Units, targets: Array) -> NoBCRule:
         """The rule that makes the `units` of the `shared` items in order, after the orders for all other items."""

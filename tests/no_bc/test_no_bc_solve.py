@@ -70,6 +70,22 @@ def test_the_model_chooses_not_to_stock_erratic_items():
     assert result.targets[["8", "14", "21"]].tolist() == [0, 0, 0]
 
 
+@pytest.mark.parametrize("seen", [True, False])
+def test_a_slow_item_with_cheap_backlog_does_not_set_the_price_of_the_shortfall(seen):
+    items = [sp.Item("A", sp.Poisson(80), 1, backorder_cost=9), sp.Item("slow", sp.Poisson(0.1), 1, backorder_cost=1)]
+    problem = sp.NoBCProblem(items, 83, demand_seen_first=seen)
+    result = sp.solve(problem)
+    assert abs(result.total - sp.solve(replace(problem, stocked=["A"])).total) <= 1
+    assert sp.simulate(problem, result, 100, periods=3000, seed=0).cost.mean == pytest.approx(
+        result.objective, rel=0.08
+    )
+
+
+def test_a_time_limit_that_cannot_be_kept_is_refused_at_once():
+    with pytest.raises(sp.SolveError, match="cannot be found within the time limit"):
+        sp.solve(cells.single(sp.NegativeBinomial(99.999, 500), 100), time_limit=0.2)
+
+
 def test_bc_items_count_only_through_their_total():
     steady = sp.Item("A", sp.Poisson(20), 1, backorder_cost=9)
     apart = sp.NoBCProblem([steady, sp.Item("b", sp.Poisson(1)), sp.Item("c", sp.Poisson(3), 1, None, 5)], 26, ["A"])
@@ -104,6 +120,15 @@ def test_shortfall_total_and_split_match_enumeration(problem):
         return np.convolve(one_period, shortfall, "valid")
 
     costs = curve(guide)
+    cheap, dear = np.argsort([item.backorder_cost for item in problem.items], kind="stable")
+    rate = problem.items[cheap].backorder_cost
+    if problem.items[dear].backorder_cost > rate:  # the dear item falls short by itself too
+        alone = _shortfall_by_chain(replace(problem, items=[problem.items[dear]]), 200)
+        kept = np.argmin(np.round(guide[dear] + rate * levels, 9) + 1e3 * (levels > 0) * seen)
+        traded = cost[dear] + rate * levels
+        for total in range(len(costs)):
+            reached = np.minimum(max(total, levels[kept]) - np.arange(200) - levels[0], kept)
+            costs[total] += alone @ (traded[reached] - traded[kept])
     assert (result.total, result.objective) == (costs.argmin(), pytest.approx(costs.min(), abs=1e-8))
     assert result.bound == pytest.approx(curve(cost).min(), abs=1e-8)
     for total in (0, 3, 25):
