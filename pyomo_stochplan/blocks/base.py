@@ -146,21 +146,29 @@ def _scope(block: BlockData) -> Iterator[Any]:
             yield from _scope(child)
 
 
+@dataclass(frozen=True)
+class _Solved:
+    """How `solve` left a block: in which model, with digests of the user's components there and of the block's own."""
+
+    model: BlockData
+    record: Record
+    around: bytes
+    own: bytes
+
+
 def remember(model: BlockData, record: Record) -> None:
     """Tell a user's blocks, closed lanes included, how their model's last solve ended, and what they said then."""
-    top = model.model() or model
-    around = stamp(_scope(top)) if record.solved else b""
+    around = stamp(_scope(model)) if record.solved else b""
     for block in model.block_data_objects(active=None):
         if isinstance(block, LibraryBlockData):
-            block._record, block._stamps = record, (around, around and stamp(_scope(block)))
+            own = around and block._stamp()
+            block._solved = _Solved(model, record, around, own) if own else None
 
 
 class LibraryBlockData(BlockData):
     """A block of this library."""
 
-    _record = Record()
-    _stamps = b"", b""
-    """Digests of the user's own components and of this block's, from when `solve` loaded their values."""
+    _solved: _Solved | None = None
     _declared: Sequence[Any] = ()
     """The variables and constraints that the library declared here, as against those that the user added."""
 
@@ -180,6 +188,13 @@ class LibraryBlockData(BlockData):
         """The variables whose bounds a user may well change, each with the bounds that it was built with."""
         return iter(())
 
+    def _joined(self) -> list[LibraryBlockData]:
+        """The blocks that lanes join to this one, and those lanes."""
+        return []
+
+    def _stamp(self) -> bytes:
+        return stamp(_scope(self), entries(self, "cost").values())
+
     def _parts(self) -> list[LibraryBlockData]:
         """This block, and the library's blocks within it."""
         return [block for block in self.block_data_objects(active=None) if isinstance(block, LibraryBlockData)]
@@ -188,24 +203,31 @@ class LibraryBlockData(BlockData):
         """What is known of the variables' values, after checking that they solve the model as it stands now."""
         if not self.parent_component().is_constructed():
             raise SolveError("the block is not built yet: put it in a model, and solve that first")
-        blocks, top = self._parts(), self.model() or self
-        if all(all(block._stamps) for block in blocks):
-            around = stamp(_scope(top))
-            if all(block._stamps == (around, stamp(_scope(block))) for block in blocks):
-                return self._record
-        others = [] if top is self else [own for own in _scope(top) if own.ctype is pyo.Constraint]
-        rows = [row for own in others for row in own.values() if row.active]
-        for row in (*self.component_data_objects(pyo.Constraint, active=True), *rows):
-            body = pyo.value(row.body, exception=False)
-            if body is None:
-                if any(row.parent_block() is block for block in blocks):
+        found: dict[int, LibraryBlockData] = {}
+        for part in self._parts():
+            if id(part) not in found:
+                found |= {id(own): own for own in (part, *part._joined())}
+        blocks = list(found.values())
+        solved, short = self._solved, False
+        if solved and all(block._solved and block._solved.own == block._stamp() for block in blocks):
+            if solved.around == stamp(_scope(solved.model)):
+                return solved.record
+            short = solved.record.short
+        excused = {id(row) for block in blocks for _, _, row in block._targets()} if short else set()
+        active = [block for block in blocks if block is self or block.active]
+        for block in (*active, *[self.model()] * (self.model() is not None)):
+            for row in (row for own in _scope(block) if own.ctype is pyo.Constraint for row in own.values()):
+                body = pyo.value(row.body, exception=False) if row.active and id(row) not in excused else math.nan
+                if body is None and isinstance(row.parent_block(), LibraryBlockData):
                     raise SolveError(f"{self.name} has no solution yet: solve its model first")
-            elif _outside(body, row.lb, row.ub, row):
-                raise SolveError(f"the values in {self.name} are stale: they break {row.name}. Solve the model again")
-        for variable in self.component_data_objects(pyo.Var):
+                if body is not None and not math.isnan(body) and _outside(body, row.lb, row.ub, row):
+                    raise SolveError(
+                        f"the values in {self.name} are stale: they break {row.name}. Solve the model again"
+                    )
+        for variable in (variable for block in active for variable in block.component_data_objects(pyo.Var)):
             if variable.value is not None and not variable.fixed and _outside(variable.value, *variable.bounds):
                 raise SolveError(f"the value of {variable.name} is stale: it breaks its bounds. Solve the model again")
-        return Record()
+        return Record(short=short)
 
     def _header(self, record: Record, objective: float | None = None) -> dict[str, Any]:
         """The fields that every `Result` has."""

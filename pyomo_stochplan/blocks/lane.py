@@ -26,7 +26,7 @@ from pyomo_stochplan.blocks.base import (
 )
 from pyomo_stochplan.blocks.contracts import add_contracts, contract_rows
 from pyomo_stochplan.blocks.limits import size_limits
-from pyomo_stochplan.blocks.reach import connected, retime
+from pyomo_stochplan.blocks.reach import connected, downstream, retime
 from pyomo_stochplan.blocks.tiers import add_tiers
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.chain import Lane
@@ -130,8 +130,8 @@ class LaneBlockData(LibraryBlockData):
             self._attach({} if sink._window else lane.in_transit)
         self._close()
         if not how.nested:
-            retime(sites := connected(sink))
-            size_limits(sites)
+            retime(downstream(sink))
+            size_limits(connected(sink))
 
     def _at_spot(self, period: int) -> Term:
         return self.spot[period] if self._terms.contracts else self.volume[period]
@@ -195,7 +195,7 @@ class LaneBlockData(LibraryBlockData):
                 held = variable.parent_component().local_name == "contract_size"
                 variable.fix(variable.lb if held else 0, skip_validation=True)
             self._open = False
-            retime(connected(self._ends[1]))
+            retime(downstream(self._ends[1]))
 
     def activate(self) -> None:
         """Open the lane again."""
@@ -205,7 +205,10 @@ class LaneBlockData(LibraryBlockData):
                 variable.set_value(value, skip_validation=True)
                 variable.fixed = fixed
             self._open, self._closed = True, []
-            retime(connected(self._ends[1]))
+            retime(downstream(self._ends[1]))
+
+    def _joined(self) -> list[LibraryBlockData]:
+        return self._ends[1]._joined()
 
     def _own_bounds(self) -> Iterator[tuple[Any, float, float]]:
         last = self.periods.last() - self._terms.lead
@@ -235,7 +238,6 @@ class LaneBlockData(LibraryBlockData):
     def solution(self) -> LanePlan:
         """The shipments that the variables hold."""
         self._verified()
-        self._ends[1]._verified()
         return self._plan()
 
 

@@ -32,6 +32,7 @@ from pyomo_stochplan.blocks.convex_costs import add_convex_costs
 from pyomo_stochplan.blocks.curves import Curve
 from pyomo_stochplan.blocks.cycles import add_cycles
 from pyomo_stochplan.blocks.limits import size_limits
+from pyomo_stochplan.blocks.reach import connected
 from pyomo_stochplan.blocks.tiers import add_tiers
 from pyomo_stochplan.problems.arrays import PlanningData, supply_floor
 from pyomo_stochplan.problems.planning import PlanningProblem
@@ -220,6 +221,9 @@ class PlanningBlockData(ProblemBlockData):
         if leaving is not None:
             drawn[[data.position[item] for (item, _), flow in leaving.items() if not is_zero(flow)]] = True
         return drawn
+
+    def _joined(self) -> list[Any]:
+        return [own for site in connected(self) for own in (site, *site._lanes_in)]
 
     def _targets(self) -> list[tuple[str, Any, Any]]:
         rows = [(item, period, row) for (item, period), row in entries(self, "service").items()]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,16 +14,24 @@ _NEVER = 1e15
 """A period that is finite, so that an item which a lane serves does not pass for one that the user feeds."""
 
 
-def connected(site: Any) -> list[Any]:
-    """The planning blocks that lanes join to one, itself included."""
+def _reached(site: Any, lanes: Callable[[Any], list[Any]], ends: slice) -> list[Any]:
     found, pending = {id(site): site}, [site]
     while pending:
-        here = pending.pop()
-        for end in (end for lane in here._lanes_in + here._lanes_out for end in lane._ends):
+        for end in (end for lane in lanes(pending.pop()) for end in lane._ends[ends]):
             if id(end) not in found:
                 found[id(end)] = end
                 pending.append(end)
     return list(found.values())
+
+
+def connected(site: Any) -> list[Any]:
+    """The planning blocks that lanes join to one, itself included."""
+    return _reached(site, lambda here: here._lanes_in + here._lanes_out, slice(None))
+
+
+def downstream(site: Any) -> list[Any]:
+    """The planning blocks that goods can reach from one, itself included."""
+    return _reached(site, lambda here: here._lanes_out, slice(1, None))
 
 
 def check_lanes(model: Any) -> None:
@@ -45,7 +53,7 @@ def check_lanes(model: Any) -> None:
 
 
 def retime(sites: Sequence[Any]) -> None:
-    """Move the targets of some planning blocks, which must include all that lanes join, to their first arrivals.
+    """Move the targets of some planning blocks, which must include all downstream of them, to their first arrivals.
 
     These are shortest paths. Only the user can feed a ring of lanes that nothing else reaches, and may do so at once.
     """

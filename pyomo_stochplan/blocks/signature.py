@@ -23,28 +23,31 @@ _PASSIVE = frozenset((pyo.Set, pyo.RangeSet, pyo.Param, pyo.Expression, pyo.Suff
 
 
 class _Reading:
-    """`exact` stays true while everything met is spelt in full. Anything else is known by its kind or its value."""
+    """`exact` stays true while everything met is spelt in full. What lies outside the components is known by name."""
 
-    def __init__(self, components: Iterable[Any]) -> None:
+    def __init__(self, components: Iterable[Any], expressions: Iterable[Any] = ()) -> None:
         self.exact = True
         self._places: dict[int, str] = {}
+        self._names: dict[int, str | None] = {}
         parts: list[Hashable] = []
         rows: list[Any] = []
         for component in components:
+            self._names[id(component)] = None
             if (kind := component.ctype) in _PASSIVE:
                 continue
             parts.append((type(component).__name__, component.local_name, component.active, len(component)))
             if kind is pyo.Var:
                 for variable in component.values():
                     place = self._places.setdefault(id(variable), f"x{len(self._places)}")
-                    parts.append((place, variable.bounds, variable.is_integer(), variable.fixed, variable.value))
+                    value = None if variable.value is None else variable.value + 0.0
+                    parts.append((place, variable.bounds, variable.is_integer(), variable.fixed, value))
             elif kind is pyo.Constraint or kind is pyo.Objective or kind is pyo.Block:
                 entries = list(component.values())
                 parts += [(entry.active, kind is pyo.Objective and entry.is_minimizing()) for entry in entries]
                 rows += entries * (kind is not pyo.Block)
             else:
                 self.exact = False
-        self.said = (*parts, *[self._spelt(row.expr) for row in rows if row.active])
+        self.said = (*parts, *map(self._spelt, expressions), *[self._spelt(row.expr) for row in rows if row.active])
 
     def _spelt(self, node: Any) -> Hashable:
         if (kind := type(node)) in _OPERATORS:
@@ -54,10 +57,16 @@ class _Reading:
             ]
         if kind in _NUMBERS or id(node) in self._places:
             return self._places.get(id(node), node)
-        if expr.numvalue.is_potentially_variable(node):
-            if node.is_named_expression_type():
+        if not expr.numvalue.is_potentially_variable(node):
+            return pyo.value(node, exception=False)
+        if node.is_variable_type() or node.is_named_expression_type():
+            if id(owner := node.parent_component()) not in self._names:
+                self._names[id(owner)] = getattr(owner, "name", "")
+            if (name := self._names[id(owner)]) is None:
                 return self._spelt(node.expr)
             self.exact = False
+            return name, node.index(), node.is_variable_type() and (node.value or 0.0)
+        self.exact = False
         return pyo.value(node, exception=False)
 
 
@@ -70,9 +79,9 @@ def signature(model: BlockData) -> Hashable | None:
     return reading.said if reading.exact else None
 
 
-def stamp(components: Iterable[Any]) -> bytes:
+def stamp(components: Iterable[Any], expressions: Iterable[Any] = ()) -> bytes:
     """A digest that changes with the components' values, bounds, relations and parameters; empty if there is none."""
     try:
-        return hashlib.blake2b(repr(_Reading(components).said).encode(), digest_size=16).digest()
+        return hashlib.blake2b(repr(_Reading(components, expressions).said).encode(), digest_size=16).digest()
     except (RecursionError, ValueError):
         return b""

@@ -40,7 +40,7 @@ def tables_of(result: Any) -> dict[str, Any]:
     """Every table of a result, by the name of its attribute."""
     names = [field.name for field in dataclasses.fields(result) if not field.name.startswith("_")]
     values = {name: getattr(result, name) for name in names}
-    return {name: own for name, own in values.items() if isinstance(own, pd.DataFrame | pd.Series)}
+    return {name: own for name, own in values.items() if isinstance(own, pd.DataFrame | pd.Series) and own.shape[-1]}
 
 
 def keep_inputs(targets: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:

@@ -12,6 +12,7 @@ from pyomo_stochplan._checks import Array, known, spread
 from pyomo_stochplan.control.order_limits import OrderLimits
 from pyomo_stochplan.control.system import State, System
 from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.problems.network import with_contracts
 from pyomo_stochplan.results.plan import Plan, warn_user
 from pyomo_stochplan.results.policies import BaseStock, DualIndex, OrderingRule, ReorderPoint, Threshold
 
@@ -204,7 +205,7 @@ def _order_table(plan: Plan, system: System) -> Array:
 
 def warn_of_other_flows(plan: Plan) -> None:
     """Say if a plan's supply is not what its own orders bring, since only those can be run."""
-    system = System(plan.problem)
+    system = System(with_contracts(plan.problem, plan._sizes()))
     orders, supply = _order_table(plan, system), np.empty((len(system.stocks), system.periods))
     net, ordered = system.opening[:, None], None
     for t in range(system.periods):

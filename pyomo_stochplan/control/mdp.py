@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -81,11 +80,11 @@ def replayed(values: Any, field: str) -> Array:
     return table.astype(np.int64)
 
 
-def long_enough(options: RunOptions, measured: int) -> RunOptions:
+def long_enough(options: RunOptions, measured: Any) -> RunOptions:
     """Without `periods`, a path measures so many after its warm-up, which is then a quarter as long unless given."""
     if options.periods is not None or options.demand is not None:
         return options
-    warmup = options.warmup or math.ceil(measured / 4)
+    warmup = options.warmup or type(measured)(measured / 4)  # continuous time is not rounded
     return replace(options, warmup=warmup, periods=warmup + measured)
 
 

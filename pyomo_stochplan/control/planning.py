@@ -14,11 +14,20 @@ from pyomo_stochplan.control.system import System
 from pyomo_stochplan.control.totals import performance, served_stocks
 from pyomo_stochplan.control.tuning import tune_rule
 from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.problems.network import with_contracts
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.results.performance import Performance
 from pyomo_stochplan.results.plan import Plan
 
 tune_problem.register(PlanningProblem, tune_rule)
+
+
+def _as_planned(problem: Any, policy: Any) -> Any:
+    """The problem with the contracts that the policy signs, if that is a plan."""
+    if not isinstance(policy, Plan):
+        return problem
+    warn_of_other_flows(policy)
+    return with_contracts(problem, policy._sizes())
 
 
 @simulate_problem.register(PlanningProblem)
@@ -27,19 +36,16 @@ def simulate_network(problem: Any, policy: Any, options: RunOptions) -> Performa
         raise InputError(
             f"the problem has a horizon of its own, {problem.periods} periods: change that, and not `periods`"
         )
-    system = System(problem)
+    system = System(_as_planned(problem, policy))
     simulation = Simulation(system, policy, options)
     if isinstance(policy, RollingHorizon):
         policy._warn_of_unconditioned(system, policy.step)
-    elif isinstance(policy, Plan):
-        warn_of_other_flows(policy)
     return simulation.performance()
 
 
 @evaluate_problem.register(PlanningProblem)
 def evaluate_network(problem: Any, policy: Any, options: RunOptions) -> Performance:
-    if isinstance(policy, Plan):
-        warn_of_other_flows(policy)
+    problem = _as_planned(problem, policy)
     with one_thread():
         system, totals = exact_totals(problem, policy, options)
     return performance(system, totals, served_stocks(system, {}), 0 if options.long_run else options.warmup)

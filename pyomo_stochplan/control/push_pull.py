@@ -33,6 +33,7 @@ from pyomo_stochplan.solving.push_pull import edge_masses, first_limits, scaled,
 from stochplan_solvers.push_pull import optimize, starting_values, steady_state
 
 _COSTS = ("shipping", "holding", "backorder")
+_EVENTS = np.arange(3)[:, None]
 _EDGE = 1e-11
 _MOST_GROWTH = 16
 _MOST_CALLS = 4e6
@@ -96,6 +97,22 @@ def _evaluate(problem: PushPullProblem, policy: Any, options: RunOptions) -> Per
     return exactly(dict(zip(_COSTS, costs)), pairs[orders <= stock_2].sum(), pairs[orders < stock_2].sum())
 
 
+class _Times:
+    """Exponential times, of which each path has its own sequence, so that every policy meets the same ones."""
+
+    def __init__(self, rate: float, paths: int, generator: np.random.Generator) -> None:
+        self._mean, self._generator = 1 / rate, generator
+        self._table, self._next = np.zeros((0, paths)), np.zeros(paths, dtype=int)
+
+    def take(self, paths: Array) -> Array:
+        """The next time of each of these paths."""
+        if self._next.max() == len(self._table):
+            used, more = self._next.min(), self._generator.exponential(self._mean, (256, len(self._next)))
+            self._table, self._next = np.vstack([self._table[used:], more]), self._next - used
+        self._next[paths] += 1
+        return self._table[self._next[paths] - 1, paths]
+
+
 def _run(
     problem: PushPullProblem,
     policy: Any,
@@ -105,9 +122,11 @@ def _run(
     generator: np.random.Generator,
     advance: Callable[[float], object],
 ) -> Tally:
-    """Run from the empty system. All policies see one clock, whose ticks are an order or a chance for a stage."""
-    rate, count, (holding_1, holding_2) = total_rate(problem), len(paths), problem.holding_costs
-    cuts = np.cumsum([problem.arrival_rate, problem.production_rates[0]]) / rate
+    """Run from the empty system, event by event. `left` is the work that is left on each stage's unit."""
+    count, (holding_1, holding_2) = len(paths), problem.holding_costs
+    rates = problem.arrival_rate, *problem.production_rates
+    times = [_Times(rate, count, own) for rate, own in zip(rates, generator.spawn(3))]
+    next_order, *left = (own.take(np.arange(count)) for own in times)
     state, working = np.zeros((3, count), np.int64), np.zeros(count, bool)
     stock_1, stock_2, orders = state
     now, changed, tally = np.zeros(count), np.arange(count), Tally.empty(len(_COSTS), count)
@@ -121,11 +140,16 @@ def _run(
             stock_2[changed] += ship
             price = problem.shipment_cost * (ship > 0) + problem.unit_shipping_cost * ship
             tally.sums[0, changed] += price * (now[changed] >= options.warmup)
-        then = np.minimum(now + generator.exponential(1 / rate, count), horizon)
+        running = np.array([working, (stock_2 > 0) & (orders > 0)])
+        due = np.vstack([next_order, np.where(running, now + left, np.inf)])
+        then = np.minimum(due.min(axis=0), horizon)
         span = np.maximum(then - np.maximum(now, options.warmup), 0)
-        draw, live = generator.random(count), then < horizon
-        ordered, served = live & (draw < cuts[0]), live & (draw >= cuts[1]) & (stock_2 > 0) & (orders > 0)
-        made, counted = live & working & (cuts[0] <= draw) & (draw < cuts[1]), ordered & (span > 0)
+        ordered, made, served = (due.argmin(axis=0) == _EVENTS) & (then < horizon)
+        next_order[ordered] += times[0].take(np.flatnonzero(ordered))
+        for own, work, busy, done in zip(times[1:], left, running, (made, served)):
+            work -= busy * (then - now)
+            work[done] = own.take(np.flatnonzero(done))
+        counted = ordered & (span > 0)
         tally.sums[1:] += (
             (holding_1 * stock_1 + holding_2 * stock_2) * span,
             problem.backorder_cost * orders * span,
@@ -146,7 +170,7 @@ def _run(
 def _simulate(problem: PushPullProblem, policy: Any, options: RunOptions) -> Performance:
     if options.demand is not None:
         raise UnsupportedError("a PushPullProblem runs in continuous time, so it cannot replay demand by period")
-    options = long_enough(options, math.ceil(_DEFAULT_ORDERS / problem.arrival_rate))
+    options = long_enough(options, _DEFAULT_ORDERS / problem.arrival_rate)
     horizon = options.periods or 0
     run = partial(_run, problem, _resolved(problem, policy), horizon, options)
     return run_paths(run, _COSTS, options.paths, horizon, options, 3 * problem.arrival_rate * horizon)

@@ -148,7 +148,7 @@ class System:
                 if contract.quantity is None:
                     raise InputError(
                         f"the contract {name!r} from {link.origin!r} to {link.destination!r} has no quantity: only "
-                        "contracts that are held can be operated. Choose first, with solve or a ContractProblem"
+                        "contracts that are held can be operated. Give it one, or run the `chain` of a solved plan"
                     )
 
     @property

@@ -66,7 +66,7 @@ def served_stocks(system: System, replay: Mapping[int, Array]) -> Array:
 
 
 def _fill_rate(unfilled: Any, demand: Any) -> Any:
-    return 1 - unfilled / np.where(demand > 0, demand, np.inf)
+    return np.clip(1 - unfilled / np.where(demand > 0, demand, np.inf), 0, 1)
 
 
 def _service(figures: Mapping[str, Array]) -> dict[str, Any]:

@@ -89,7 +89,9 @@ class Trials:
         warmup = self._warmup(room, lot)
         system = endless(self.problem, _WARMUPS_IN_A_RUN * warmup)
         if system.periods < _WARMUPS_IN_A_RUN * warmup:
-            raise UnsupportedError("to tune for the long run by simulation, give each figure as one number, not a list")
+            raise UnsupportedError(
+                "to tune for the long run by simulation, give one demand for all periods, not a list"
+            )
         system.opening = np.array([top])
         return Simulation(system, rule, replace(options, warmup=warmup)).run().totals, options.paths, warmup
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
@@ -35,6 +35,8 @@ _RULES: dict[type, Callable[[float, float], OrderingRule]] = {
 _ALL_DISTANCES, _SOME_DISTANCES, _BEST_DISTANCES = 80, 12, 3
 _NEAREST = 40
 """The most neighbours on each side that a level is compared with one by one; beyond them the strides double."""
+_HOPELESS = 8.0
+"""Past a level that costs so many times the best, none is looked at."""
 _FARTHEST = 200
 """The search gives up so many standard deviations and mean demands beyond all that the data asks for."""
 
@@ -104,17 +106,27 @@ class _Search:
         self.guess = top
         return self.assess(top, distance).cost, top
 
+    def _along(self, distance: float, top: int, strides: list[int], cost: float) -> Iterator[tuple[float, int]]:
+        """Costs and levels in one direction, until they hold too little or cost far more."""
+        for stride in strides:
+            try:
+                trial = self.assess(top + stride, distance)
+            except TooLargeError:
+                return
+            if not trial.enough or trial.cost > _HOPELESS * cost:
+                return
+            yield trial.cost, top + stride
+
     def _around(self, distance: float, cost: float, top: int) -> tuple[float, int]:
         """Move to a cheaper level that still holds enough, near or far, for as long as there is one."""
-        trials = self.trials
+        trials, data = self.trials, self.data
         usual = math.ceil((self.lot + self.span * trials.mean + 3 * trials.sd) / trials.step)
-        reach = usual + (np.abs(self.data.free_supply).max() + self.data.demand.total.max()) / trials.step
-        near = range(1, min(usual, _NEAREST) + 1) if trials.exact else range(0)
-        strides = sorted({*near, *(2**power for power in range(math.ceil(math.log2(reach + 1)) + 1))})
+        reach = usual + (np.abs(data.free_supply).max() + data.demand.total.max()) / trials.step
+        near = range(1, min(usual, _NEAREST) + 1) if trials.exact and (self.lot or data.has_setup.any()) else ()
+        up = sorted({*near, *(2**power for power in range(math.ceil(math.log2(reach + 1)) + 1))})
         while True:
-            tried = [(self.assess(level, distance), level) for k in strides for level in (top - k, top + k)]
-            best = min(((trial.cost, level) for trial, level in tried if trial.enough), default=(math.inf, top))
-            if not best[0] < cost * (1 - 1e-9):
+            tried = [*self._along(distance, top, up, cost), *self._along(distance, top, [-k for k in up], cost)]
+            if not (best := min(tried, default=(math.inf, top)))[0] < cost * (1 - 1e-9):
                 return cost, top
             cost, top = best
 
@@ -144,7 +156,9 @@ class _Search:
 
     def best(self) -> OrderingRule:
         results = self._by_distance()
-        if self.lot or not self.trials.options.long_run:
+        data = self.data
+        rewarding = data.shortage_cost.any() or data.has_setup.any() or not data.stationary or len(data.lead) > 1
+        if self.lot or (rewarding and not self.trials.options.long_run):  # else more stock only costs more
             for distance in sorted(results, key=lambda own: (results[own][0], -own))[:_BEST_DISTANCES]:
                 if math.isfinite(results[distance][0]):
                     results[distance] = self._around(distance, *results[distance])

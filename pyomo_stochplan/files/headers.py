@@ -16,7 +16,7 @@ from pyomo_stochplan.files.sheet import Cell, Sheet
 TOP = slice(100)
 """The rows in which a header is looked for."""
 
-_THING = "(?:item|sku|product|part|article|material|artikel|produkt|produit|producto|articulo|series|model)"
+_THING = "(?:item|sku|product|part|article|material|artikel|produkt|produit|producto|articulo|series)"
 ITEM_WORDS = (
     f"sku|(?:{_THING}|stock|unique) ?(?:code|id|no|nr|number|nummer|ref)",
     f"{_THING}s?",
@@ -28,7 +28,7 @@ PERIOD_WORDS = (
     "tag|woche|monat|quartal|jahr|jour|semaine|mois|mes",
 )
 QUANTITY_WORDS = (
-    r"(?:\w+ )?(?:quantity|qty|demand|units|pcs|pieces|menge|quantité|cantidad)(?: \w+)?",
+    r"(?:\w+ )?(?:quantity|qty|demand|units|menge|quantité|cantidad)(?: \w+)?|pcs|pieces",
     "sales|sold|shipped|ordered|delivered|volume|usage|consumption|orders|shipments|absatz",
     "value|amount|count|y",
 )
@@ -36,7 +36,7 @@ QUANTITY_WORDS = (
 
 NOT_DEMAND = (
     r".*\b(?:return|cancel|stock|inventory|on hand|bestand|forecast|budget|price|preis|cost|revenue|discount|vat|tax"
-    r"|margin|profit|weight|customer|store|shop|invoice no|order no|line no)\w*\b.*|.*\b(?:id|no|nr|number|code)",
+    r"|margin|profit|weight)(?:s|ed|led)?\b.*|.*\b(?:id|no|nr|number|code)|customer|store|shop",
 )
 """Names of columns whose numbers are something else."""
 
@@ -162,7 +162,7 @@ def real_items(labels: Sheet, values: Array) -> Array:
     rows = np.flatnonzero(suspect).tolist()
     for above, row, below in zip([-1, *rows], rows, [*rows[1:], len(values)]):
         groups = values[above + 1 : row], values[row + 1 : below]
-        adds_up[row] = np.nansum(values[row]) > 0 and any(len(group) and equals(row, group) for group in groups)
+        adds_up[row] = np.nansum(values[row]) > 0 and any(len(group) > 1 and equals(row, group) for group in groups)
     left = ~(plain | adds_up)
     total = np.nansum(values[left], axis=0)
     for row in rows:

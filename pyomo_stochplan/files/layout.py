@@ -51,6 +51,20 @@ def _counts_periods(labels: list[str]) -> bool:
     return None not in numbers and bool((steps == 1).all() or ((steps > 0).all() and are_numeric_dates(labels)))
 
 
+def _counted(head: Sheet, columns: list[int]) -> list[int]:
+    """Some columns, without those that stand beside a run of periods such as W1, W2 and describe the items."""
+    names = head.texts()
+    run = [c for c in columns if period_number(names[c]) is not None]
+    if len(run) < 2:
+        return columns
+    columns = [c for c in columns if c not in named(names, headers.NOT_DEMAND)]
+    if before := [c for c in columns if c < run[0] and not re.search(r"\d", names[c])]:
+        warn(f"{head.name}: left out the columns {[names[c] for c in before]}, which do not seem to be periods")
+    if after := [names[c] for c in columns if c > run[-1]]:
+        warn(f"{head.name}: took the columns {after} as the last periods; delete them if they are something else")
+    return [c for c in columns if c not in before]
+
+
 def _in_rows(head: Sheet, body: Sheet, dated: Sequence[int]) -> Layout:
     """Items in rows. Columns before and after the dated ones describe the items, and are left out."""
     names = head.texts()
@@ -64,9 +78,7 @@ def _in_rows(head: Sheet, body: Sheet, dated: Sequence[int]) -> Layout:
         columns = sorted([*range(dated[0], dated[-1] + 1), *(c for c in beside if c in (dated[0] - 1, dated[-1] + 1))])
     else:
         columns = headers.without_text(head, body, [c for c in others if c != item])
-        counting = [c for c in columns if period_number(names[c]) is not None]
-        if len(counting) > 1:
-            columns = [c for c in columns if counting[0] <= c <= counting[-1] or re.search(r"\d", names[c])]
+        columns = _counted(head, [c for c in columns if not mentions_total(names[c])])
     columns = [c for c in columns if not mentions_total(names[c])]
     periods = head.part(columns=columns)
     return Layout("rows", periods, periods.texts(), body.part(columns=[item]), body.part(columns=columns))
@@ -74,11 +86,14 @@ def _in_rows(head: Sheet, body: Sheet, dated: Sequence[int]) -> Layout:
 
 def _period_texts(names: list[str], body: Sheet, columns: list[int]) -> list[str]:
     parts, unit = [body.part(columns=[column]).texts() for column in columns], headers.word(names[columns[-1]])
+    for larger in parts[:-1]:  # a year is often written only where it changes
+        for row in range(1, len(larger)):
+            larger[row] = larger[row] or larger[row - 1]
     if len(parts) == 3:
         return [f"{year}-{month}-{day}" for year, month, day in zip(*parts)]
     if len(parts) == 2:
         return [f"{year} {_WITHIN_YEAR[unit] * text.isdigit()}{text}" for year, text in zip(*parts)]
-    if "week" in unit.split() and all(re.fullmatch(r"\d{6}", text) for text in set(parts[0])):
+    if "week" in unit.split() and all(re.fullmatch(r"(?:19|20)\d\d[0-5]\d", text) for text in set(parts[0])):
         return [f"{text[:4]}-W{text[4:]}" for text in parts[0]]
     return parts[0]
 
@@ -86,7 +101,7 @@ def _period_texts(names: list[str], body: Sheet, columns: list[int]) -> list[str
 def _calendar_columns(head: Sheet) -> list[int]:
     """The columns that name a period together, from the year down."""
     names = head.texts()
-    calendar = named(names, [r"(?:\w+ )?(?:year|jahr|quarter|month|monat|week|day|period)"])
+    calendar = named(names, ["(?:fiscal |financial |calendar |iso )?(?:year|jahr|quarter|month|monat|week|day|period)"])
     if len(calendar) < 2:
         return named(names, PERIOD_WORDS)[:1]
     year, quarter, month, week, day = (

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.files.dates import Dates, is_month_name, period_number
+from pyomo_stochplan.files.dates import Dates, period_number
 from pyomo_stochplan.files.decoding import warn
 from pyomo_stochplan.files.sheet import Sheet
 
@@ -20,6 +20,8 @@ _FREQUENCIES = {word: unit for unit, words in _WORDS.items() for word in (unit.l
 _ANCHORED = "W-(MON|TUE|WED|THU|FRI|SAT|SUN)|[QY]-(JAN|FEB|MAR|APR|MAY|JUN|JUL|AUG|SEP|OCT|NOV|DEC)"
 _LONGEST_GAP = 10_000
 """A longer run of periods without a line comes from a mistyped label."""
+_YEAR_END = 11
+"""A count of periods that gets so far may start again."""
 _ASK = "pass frequency='day', 'week', 'month', 'quarter' or 'year'"
 
 
@@ -120,14 +122,14 @@ def dated(labels: Sheet, dates: Dates, frequency: str | None, listed: bool) -> P
     return Periods(index, np.searchsorted(grid, ordinals), incomplete)
 
 
-def _in_time(labels: Sheet, numbers: Array, year_ends: tuple[int, ...]) -> Array:
+def _in_time(labels: Sheet, numbers: Array) -> Array:
     """The order of periods such as Nov, Dec, Jan or W3, W1, W2: the file's if it runs on, and else the only one."""
-    steps = np.diff(numbers)
-    if ((steps > 0) | (np.isin(numbers[:-1], year_ends) & (numbers[1:] == 1))).all() and (steps < 0).sum() <= 1:
-        return np.arange(len(numbers))
-    if (np.diff(np.sort(numbers)) != 1).any() or (len(numbers) in year_ends and (steps != -1).any()):
+    steps, unbroken = np.diff(numbers), (np.diff(np.sort(numbers)) == 1).all()
+    if (steps > 0).all() or (steps == -1).all() or (unbroken and numbers.max() < _YEAR_END):
+        return np.argsort(numbers)
+    if (steps <= 0).sum() > 1 or numbers[-1] > numbers[0]:
         labels.fail("the periods are not in order, and have no year to order them by: add it, or sort the file")
-    return np.argsort(numbers)
+    return np.arange(len(numbers))
 
 
 def undated(labels: Sheet, texts: list[str], frequency: str | None) -> Periods:
@@ -141,6 +143,6 @@ def undated(labels: Sheet, texts: list[str], frequency: str | None) -> Periods:
         grid = _without_gaps(labels, numbers, daily=False)
         index, place = pd.Index(grid, name="period"), np.searchsorted(grid, numbers)
     elif None not in (counts := [period_number(text) for text in different]):
-        order = _in_time(labels, np.array(counts), (12,) if is_month_name(different[0]) else (12, 13, 52, 53))
+        order = _in_time(labels, np.array(counts))
         index, place = index[order], np.argsort(order)[place]
     return Periods(index, place, np.zeros(len(index), bool))

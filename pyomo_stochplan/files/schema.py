@@ -73,7 +73,7 @@ def _class(name: str) -> Any:
 def _fields(name: str) -> dict[str, tuple[dataclasses.Field[Any], _Slot]]:
     slots = {}
     for field in dataclasses.fields(_class(name)):
-        annotation = str(field.type).replace("ByItem", "Mapping[str, Numbers]")
+        annotation = str(field.type).replace("ByItem", "Mapping[str, Numbers]").replace("Site", "PlanningProblem")
         words = set(re.findall(r"\w+", re.sub(r"Mapping\[\w+", "", annotation)))
         classes = words & set(CLASSES)
         keys = tuple(re.findall(r"Mapping\[(\w+)", annotation))

@@ -21,6 +21,7 @@ from pyomo_stochplan.files.sheet import Cell, Sheet, from_rows
 _UNPACKED = 5
 """A workbook may unpack to so many times the size limit."""
 _UNCALCULATED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^>]*?(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
+_MERGED_DOWN = re.compile(rb'<mergeCell ref="([A-Z]+)\d+:\1\d+"')
 
 
 def _cell(cell: Any) -> Cell:
@@ -33,8 +34,14 @@ def _cell(cell: Any) -> Cell:
         return str(value)
     if not float(value).is_integer():
         return float(value)
-    shown = cell.number_format or ""
-    return f"{int(value):0{len(shown)}d}" if set(shown) == {"0"} else str(int(value))
+    shown = (cell.number_format or "").replace("\\", "")
+    if value < 0 or not re.fullmatch("0+(?:-0+)*", shown):
+        return str(int(value))
+    digits = f"{int(value):0{shown.count('0')}d}"  # a code, with its leading zeros
+    groups: list[str] = []
+    for group in reversed(shown.split("-")[1:]):
+        digits, groups = digits[: -len(group)], [digits[-len(group) :], *groups]
+    return "-".join([digits, *groups])
 
 
 def _rows(sheet: Any, formulas: Any) -> Iterator[tuple[int, list[Cell]]]:
@@ -47,6 +54,22 @@ def _rows(sheet: Any, formulas: Any) -> Iterator[tuple[int, list[Cell]]]:
         cells = [_cell(cell) for cell in row]
         if formulas is not None:
             cells = [cell or str(formula or "") for cell, formula in zip(cells, next(written))]
+        yield line, cells
+
+
+def _unmerged(rows: Iterator[tuple[int, list[Cell]]], ranges: Any) -> Iterator[tuple[int, list[Cell]]]:
+    """A label that is merged down over several rows stands in each of them. Only the first column may be a number."""
+    below: dict[int, list[tuple[int, int]]] = {}
+    for merged in ranges:
+        below.setdefault(merged.min_row, []).append((merged.min_col - 1, merged.max_row))
+    labels: dict[int, tuple[Cell, int]] = {}
+    for line, cells in rows:
+        for column, last in below.get(line, ()):
+            if column < len(cells) and (column == 0 or not is_number(cells[column])):
+                labels[column] = cells[column], last
+        for column, (label, last) in labels.items():
+            if line <= last and column < len(cells):
+                cells[column] = label
         yield line, cells
 
 
@@ -70,14 +93,17 @@ def _sheets(data: bytes, name: str, wanted: str | int | None, max_megabytes: flo
                 f"{name} unpacks to {size:,.1f} MB, and the limit is {_UNPACKED * max_megabytes:g} MB, which is "
                 f"{_UNPACKED} times max_megabytes"
             )
-        parts = (part for part in archive.namelist() if part.startswith("xl/worksheets/"))
-        uncalculated = any(_UNCALCULATED.search(archive.read(part)) for part in parts)
+        parts = (archive.read(part) for part in archive.namelist() if part.startswith("xl/worksheets/"))
+        found = [(bool(_UNCALCULATED.search(part)), bool(_MERGED_DOWN.search(part))) for part in parts]
     with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book:
-        formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True) if uncalculated else None
-        return {
-            title: from_rows(f"{name}, sheet {title!r}", None, _rows(book[title], formulas and formulas[title]))
-            for title in _titles(book, name, wanted)
-        }
+        formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True) if any(own[0] for own in found) else None
+        whole = openpyxl.load_workbook(io.BytesIO(data)) if any(own[1] for own in found) else None
+        sheets = {}
+        for title in _titles(book, name, wanted):
+            rows = _rows(book[title], formulas and formulas[title])
+            rows = _unmerged(rows, whole[title].merged_cells.ranges) if whole else rows
+            sheets[title] = from_rows(f"{name}, sheet {title!r}", None, rows)
+        return sheets
 
 
 def _holds_table(sheet: Sheet) -> bool:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from pyomo_stochplan._checks import known
+from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.problems.costs import PiecewiseCost
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.problems.shipping import Shipping, ShippingData
 from pyomo_stochplan.problems.two_stage import PART, PRODUCT, STAGES, TwoStageProblem
@@ -115,11 +117,49 @@ def network_of(problem: Any) -> Network:
     return join({"": problem}, ()) if isinstance(problem, Site) else problem._network
 
 
+def _as_in_first(value: Any) -> Any:
+    """A part of a problem, with whatever is given by period as it is in the first."""
+    if isinstance(value, Mapping):
+        return {key: _as_in_first(own) for key, own in value.items()}
+    if isinstance(value, tuple) and value and isinstance(value[0], float | int | PiecewiseCost | None):
+        return value[0]
+    if isinstance(value, tuple):
+        return tuple(map(_as_in_first, value))
+    if not is_dataclass(value) or isinstance(value, type | PiecewiseCost):
+        return value
+    names = getattr(value, "profiles", None) if isinstance(value, Demand) else [own.name for own in fields(value)]
+    return replace(value, **{name: _as_in_first(getattr(value, name)) for name in names}) if names else value
+
+
 def with_periods(problem: Any, periods: int) -> Any:
-    """The same problem over another horizon; an `InputError` if any of its data is given by period."""
+    """The same stationary problem over another horizon; an `InputError` if its data is tied to its own."""
+    if isinstance(problem, PlanningProblem):
+        problem = _as_in_first(problem)
     if isinstance(problem, Site):
         return replace(problem, periods=periods)
     return replace(problem, sites={name: with_periods(site, periods) for name, site in problem.sites.items()})
+
+
+def with_contracts(problem: Any, sizes: Mapping[tuple[str, str, str], float]) -> Any:
+    """A problem with the contracts on its menus held, at sizes by the origin and destination of a link, and name."""
+
+    def held(shipping: Shipping, ends: tuple[str, str]) -> Shipping:
+        contracts = []
+        for name, own in zip(shipping._contract_names(), shipping.contracts):
+            size = sizes.get((*ends, name)) if own.quantity is None else None
+            if size:
+                size = min(max(size, own.min_quantity), own.max_quantity or size)
+            contracts.append(own if size is None else replace(own, quantity=float(size)))
+        return replace(shipping, contracts=contracts)
+
+    def site(name: str, own: Site) -> Site:
+        return replace(own, shipping=held(own.shipping, stage_names(name))) if isinstance(own, TwoStageProblem) else own
+
+    if isinstance(problem, Site):
+        return site("", problem)
+    links = problem._network.links[len(problem._network.links) - len(problem.lanes) :]
+    lanes = [replace(a, shipping=held(a.shipping, (b.origin, b.destination))) for a, b in zip(problem.lanes, links)]
+    return replace(problem, sites={name: site(name, own) for name, own in problem.sites.items()}, lanes=lanes)
 
 
 def check_reach(network: Network) -> None:

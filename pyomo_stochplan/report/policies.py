@@ -124,7 +124,8 @@ def push_pull(policy: PushPullPolicy, state: Any = None) -> Chart:
 def periodic_push_pull(policy: PeriodicPushPullPolicy, state: Any = None) -> Chart:
     """By default the map keeps away from the table's far edges, where the state space was cut off."""
     stock, _, backlog = policy.ship.shape[1:]
-    usual = {"stock_1": range(stock * 2 // 3 + 1), "backlog": range(max(backlog // 2, 1)), "stock_2": 0, "period": 1}
+    backlog = min(backlog // 2, policy._most_backlog[0] + 1)
+    usual = {"stock_1": range(stock * 2 // 3 + 1), "backlog": range(max(backlog, 1)), "stock_2": 0, "period": 1}
     return _two_stages(policy, usual, state)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.problems.network import stage_names
+from pyomo_stochplan.problems.network import Link, stage_names, with_contracts
 from pyomo_stochplan.problems.two_stage import PART, PRODUCT, STAGES
 from pyomo_stochplan.results.base import Printable, Result, figure
 from pyomo_stochplan.results.plan import Plan, by_period, tidy
@@ -90,6 +90,10 @@ def _total(parts: Sequence[pd.Series]) -> pd.Series:
     return pd.Series(total, name="cost")
 
 
+def _sizes(contracts: pd.DataFrame, origin: str, destination: str) -> dict[tuple[str, str, str], float]:
+    return {(origin, destination, name): size for name, size in zip(contracts.contract, contracts.quantity)}
+
+
 def _site_prices(sites: Mapping[str, Plan]) -> pd.DataFrame:
     return _stacked({name: plan.shadow_prices for name, plan in sites.items()}, ["site"])
 
@@ -118,6 +122,9 @@ class TwoStagePlan(Plan):
             (second, PRODUCT, STAGES[1]): made[1],
             (second, PART, f"from {first}"): self.shipments.quantity.to_numpy(),
         }
+
+    def _sizes(self, site: str = "") -> dict[tuple[str, str, str], float]:
+        return _sizes(self.contracts, *stage_names(site))
 
     def _supply(self, site: str = "") -> dict[tuple[str, str], Array]:
         return super()._supply(stage_names(site)[1])
@@ -170,12 +177,26 @@ class SupplyChainPlan(Plan):
 
     def _orders(self, site: str = "") -> dict[tuple[str, str, str], Array]:
         orders = {key: row for name, plan in self.sites.items() for key, row in plan._orders(name).items()}
-        network = self.problem._network
-        for link, lane in zip(network.links[len(network.links) - len(self.lanes) :], self.lanes.values()):
+        for link, lane in self._links():
             for cargo in link.cargo:
                 quantity = lane.shipments.quantity[lane.shipments["item"] == cargo.name].to_numpy()
                 orders[link.destination, cargo.delivered, f"from {link.origin}"] = quantity
         return orders
+
+    @property
+    def chain(self) -> Any:
+        """The supply chain with the contracts that this plan signs held, ready for `simulate` with any policy."""
+        return with_contracts(self.problem, self._sizes())
+
+    def _sizes(self, site: str = "") -> dict[tuple[str, str, str], float]:
+        sizes = {key: size for name, plan in self.sites.items() for key, size in plan._sizes(name).items()}
+        for link, lane in self._links():
+            sizes |= _sizes(lane.contracts, link.origin, link.destination)
+        return sizes
+
+    def _links(self) -> Iterator[tuple[Link, LanePlan]]:
+        links = self.problem._network.links
+        return zip(links[len(links) - len(self.lanes) :], self.lanes.values())
 
     def _supply(self, site: str = "") -> dict[tuple[str, str], Array]:
         return {key: row for name, plan in self.sites.items() for key, row in plan._supply(name).items()}

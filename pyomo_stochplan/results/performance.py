@@ -52,11 +52,9 @@ def sampled(values: Array, confidence: float) -> Estimate:
 
 
 def sampled_share(values: Array, confidence: float) -> Estimate:
-    """As `sampled`, with the interval kept between 0 and 1."""
+    """As `sampled`, kept between 0 and 1."""
     own = sampled(values, confidence)
-    return Estimate(
-        own.mean, float(np.clip(own.low, min(own.mean, 0), 1)), float(np.clip(own.high, 0, max(own.mean, 1)))
-    )
+    return Estimate(*np.clip([own.mean, own.low, own.high], 0, 1).tolist())
 
 
 def sampled_ratio(part: Array, total: Array, confidence: float) -> Estimate:

@@ -80,6 +80,10 @@ class Plan(Result):
             for (item, source), rows in self.production.groupby(["item", "source"], sort=False)
         }
 
+    def _sizes(self, site: str = "") -> dict[tuple[str, str, str], float]:
+        """Each contract's size, keyed by the origin and destination of its link, and its name."""
+        return {}
+
     def _supply(self, site: str = "") -> dict[tuple[str, str], Array]:
         """Cumulative supply by period, keyed by site and item."""
         return {(site, item): rows.to_numpy() for item, rows in self.inventory.groupby("item", sort=False).supply}

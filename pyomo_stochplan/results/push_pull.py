@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,8 +73,8 @@ class PushPullPolicy:
 class PeriodicPushPullPolicy:
     """Maps `(stock_1, stock_2, backlog)` and a period to `(produce, ship)`.
 
-    Its table is sized for the states that can follow from the problem's `start`. For the best action in a state far
-    from those, solve again with that state as `start`.
+    Its table is sized for the states that can follow from the problem's `start`. It refuses a state beyond the table,
+    or with so much backlog that the table's limits would bend the action: solve again with that state as `start`.
 
     Attributes:
         produce: What to make, by period and by the state that the shipment leaves.
@@ -84,6 +85,21 @@ class PeriodicPushPullPolicy:
     produce: Array
     ship: Array
     start: tuple[int, ...]
+    _sure: Array
+    """By period: the backlog up to which the limits are known to do no harm."""
+    _chosen: tuple[bool, bool]
+    """Whether production, and shipping, are the policy's own choice."""
+
+    @cached_property
+    def _most_backlog(self) -> Array:
+        """By period: the last backlog before any at which this or a later period fills a stock up to its limit."""
+        first, second = np.ix_(*map(np.arange, self.ship.shape[1:]))[:2]
+        most = []
+        for produce, ship in zip(self.produce, self.ship):
+            full = self._chosen[0] & (produce > 0) & (produce == first.max() - first)
+            full |= self._chosen[1] & (ship > 0) & (ship == second.max() - second)
+            most.append(int(np.append(full.any(axis=(0, 1)), True).argmax()) - 1)
+        return np.maximum(np.minimum.accumulate(most[::-1])[::-1], self._sure)
 
     def __repr__(self) -> str:
         return f"PeriodicPushPullPolicy(for {len(self.ship)} periods of {self.ship[0].size:,} states)"
@@ -104,6 +120,11 @@ class PeriodicPushPullPolicy:
                 )
         if np.max(period) > len(self.ship):
             raise InputError(f"the policy was solved for {len(self.ship)} periods, not {np.max(period)}")
+        if np.any(state[2] > self._most_backlog[period - 1]):
+            raise InputError(
+                f"the policy's table is too small for a backlog of {np.max(state[2])}: "
+                "solve again with that state as start"
+            )
 
     def __call__(self, state: Sequence[int], period: int = 1) -> Action:
         """The action in a state, at the start of a period."""
@@ -119,6 +140,9 @@ class PeriodicPushPullPolicy:
         """
         ranges = dict(zip(periodic_push_pull.STATE, map(range, self.ship.shape[1:])))
         grid = state_grid({"period": range(1, len(self.ship) + 1)} | ranges, states)
+        if "backlog" not in states:
+            held = grid["backlog"] <= self._most_backlog[np.minimum(grid["period"], len(self.ship)) - 1]
+            grid = {name: column[held] for name, column in grid.items()}
         period, *state = grid.values()
         self._require(state, period)
         produce, ship = self._actions(state, period)

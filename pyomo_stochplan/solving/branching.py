@@ -59,7 +59,8 @@ class Tree:
 
     def __init__(self, program: Program, moving: Moving, outputs: sparse.csr_array) -> None:
         program, integers = _tightened(program, moving), np.flatnonzero(program.integer)
-        objectives = sparse.csr_array(np.array(program.objectives() or [program.cost]))
+        ranked = np.array(program.objectives() or [program.cost])
+        objectives = sparse.csr_array(ranked / np.abs(ranked).max(axis=1, keepdims=True).clip(1e-300, 1))
         picks = sparse.eye_array(program.columns, format="csr")[integers]
         self._simplex = Simplex(program, moving, sparse.vstack([objectives, picks, outputs]))
         self._cuts = objectives.shape[0], objectives.shape[0] + len(integers)

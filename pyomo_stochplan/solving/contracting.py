@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +17,7 @@ from pyomo_stochplan.blocks.limits import size_limits
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.problems.chain import SupplyChain
 from pyomo_stochplan.problems.contracting import ContractProblem
-from pyomo_stochplan.problems.shipping import Shipping
-from pyomo_stochplan.problems.two_stage import TwoStageProblem
+from pyomo_stochplan.problems.network import with_contracts
 from pyomo_stochplan.results.network_plans import ContractChoice
 from pyomo_stochplan.results.plan import warn_of_early_misses
 from pyomo_stochplan.solving.api import SolveOptions, solve_problem
@@ -57,23 +56,6 @@ def _solved(model: pyo.ConcreteModel, options: SolveOptions, share: float) -> tu
     return outcome, [round(size.value or 0.0, 9) + 0.0 for size in _first_stage(block, "contract_size")]
 
 
-def _holding(chain: SupplyChain, sizes: Iterator[float]) -> SupplyChain:
-    """The chain with its contracts held at these sizes, which come in the order of its network's links."""
-
-    def held(shipping: Shipping) -> Shipping:
-        contracts = [
-            replace(c, quantity=float(size and np.clip(size, c.min_quantity, c.max_quantity)))
-            for c, size in zip(shipping.contracts, sizes)
-        ]
-        return replace(shipping, contracts=contracts)
-
-    sites = {
-        name: replace(site, shipping=held(site.shipping)) if isinstance(site, TwoStageProblem) else site
-        for name, site in chain.sites.items()
-    }
-    return SupplyChain(sites, [replace(lane, shipping=held(lane.shipping)) for lane in chain.lanes])
-
-
 @solve_problem.register
 def _solve(problem: ContractProblem, options: SolveOptions) -> ContractChoice:
     if options.method == "dp":
@@ -97,7 +79,7 @@ def _solve(problem: ContractProblem, options: SolveOptions) -> ContractChoice:
         method="milp",
         reason=_REASON,
         contracts=table.assign(quantity=sizes, mean_demand_quantity=naive),
-        chain=_holding(problem.chain, iter(sizes)),
+        chain=with_contracts(problem.chain, dict(zip(names, sizes))),
         mean_demand_cost=held.objective,
         scenarios=plans,
     )

@@ -25,7 +25,8 @@ def site_name(block: Any, several: bool) -> str:
     if hasattr(parent, "_stages"):
         return stage_names(site_name(parent, False))[block.index() - 1]
     if isinstance(parent, LibraryBlockData):
-        return str(block.index())
+        chain = f"{parent.index()}, " if parent.parent_component().is_indexed() else ""
+        return f"{chain}{block.index()}"
     return str(block.name) if several else ""
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.solving.branching import Tree
 from pyomo_stochplan.solving.optimize import Optimizer
 from pyomo_stochplan.solving.program import Program
@@ -58,7 +59,11 @@ class _Integer:
         if not self._small or self._credit < self._needed:
             return None
         self._tree = self._tree or Tree(self._optimizer.program, self._moving, self._outputs)
-        answers = self._tree.solve(values, self._credit)
+        try:
+            answers = self._tree.solve(values, self._credit)
+        except (SolveError, np.linalg.LinAlgError):  # its tolerances are too fine for very large numbers
+            self._small = False
+            return None
         self._needed = 2 * self._credit if answers is None else 0.0
         self._credit = max(self._credit - self._tree.work, 0.0)
         return answers

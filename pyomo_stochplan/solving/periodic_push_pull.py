@@ -108,7 +108,11 @@ def _induct(
         if monitor() and left < len(periods):
             return None
     tables.flags.writeable = False
-    return cost, PeriodicPushPullPolicy(tables[0], tables[1], tuple(problem.start))
+    sure = np.full(len(periods), problem.start[2])
+    if np.greater_equal(limits, ceilings(problem, periods, form)).all():
+        sure += np.cumsum([0, *(len(period.pmf) - 1 for period in periods[:-1])])
+    chosen = form.kind != kernel.PRODUCE_UP_TO, form.kind != kernel.SHIP_UP_TO
+    return cost, PeriodicPushPullPolicy(tables[0], tables[1], tuple(problem.start), sure, chosen)
 
 
 def _edges(

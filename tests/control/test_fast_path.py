@@ -236,3 +236,15 @@ def test_correlated_demand_is_conditioned_on_the_past(service):
             receipts={1: orders[t - 1]},
         )
         assert orders[t] == approx(sp.solve(window).production.quantity[0], abs=1e-6)
+
+
+@pytest.mark.parametrize(("quantity", "money"), [(1e7, 1), (1, 1e-9)])
+def test_windows_with_setups_scale_with_their_units(monkeypatch, quantity, money):
+    monkeypatch.setattr(parametric, "_WORK_FOR_A_CASE", 400.0)
+
+    def cost(q, c):
+        options = {"initial_inventory": 14 * q, "setup_cost": 25 * q * c, "holding_cost": c}
+        problem = single(sp.Gamma(10 * q, 4 * q), 6, service=sp.SoftTarget(0.9), **options)
+        return sp.simulate(problem, sp.RollingHorizon(4), 6, seed=0).cost.mean / (q * c)
+
+    assert cost(quantity, money) == approx(cost(1, 1), rel=1e-4)

@@ -80,13 +80,22 @@ def test_simulated_tuning_reaches_the_steady_state(options):
     assert plain_service(rule.level, options["capacity"], options.get("lead_time", 0)) == approx(0.95, abs=0.008)
 
 
-@pytest.mark.parametrize(
-    ("demand", "capacity", "words"),
-    [(sp.Normal([100] * 6, 30), 120, "one number"), (sp.Normal(100, 30), 100.5, "99.5%")],
-)
-def test_a_steady_state_that_cannot_be_simulated_is_refused(demand, capacity, words):
-    with pytest.raises(sp.UnsupportedError, match=words):
-        sp.tune(single(demand, 6, service=TARGET, capacity=capacity), sp.BaseStock, long_run=True)
+def test_a_steady_state_that_cannot_be_simulated_is_refused():
+    with pytest.raises(sp.UnsupportedError, match=r"99\.5% of capacity"):
+        sp.tune(single(sp.Normal(100, 30), 6, service=TARGET, capacity=100.5), sp.BaseStock, long_run=True)
+
+
+def test_constant_lists_have_the_long_run_of_their_numbers():
+    listed = single(
+        sp.Normal([100] * 3, 30), 3, holding_cost=[1] * 3, service=sp.NoStockout([0.9] * 3), capacity=[130] * 3
+    )
+    plain = single(sp.Normal(100, 30), 3, service=sp.NoStockout(0.9), capacity=130)
+    assert sp.tune(listed, sp.BaseStock, long_run=True) == sp.tune(plain, sp.BaseStock, long_run=True)
+
+
+@pytest.mark.parametrize("options", [{"service": sp.NoStockout(0.9)}, {"backorder_cost": 9}])
+def test_large_counts_are_tuned_exactly(options):
+    assert sp.tune(single(sp.Poisson(3e4), 4, **options), sp.BaseStock).level == sp.Poisson(3e4).quantile(0.9, 1)[0]
 
 
 def test_limits_on_stock_hold():

@@ -163,3 +163,20 @@ def test_what_a_policy_cannot_answer_is_refused():
         sp.evaluate(SMALL, policy, long_run=True)
     with pytest.raises(sp.InputError, match="at least the reorder_point"):
         sp.ShipUpTo(3, 2)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        sp.PeriodicPushPullProblem(4, sp.Discrete({0: 0.5, 1: 0.5}), 10, (1, 1), (1, 2), 10, 15),
+        sp.PeriodicPushPullProblem(10, sp.Poisson(2), None, (1, 1), (0.2, 0.5), 10, 40),
+    ],
+)
+def test_every_action_that_a_policy_gives_is_that_of_a_larger_table(problem):
+    policy = sp.solve(problem).policy
+    beyond = policy.ship.shape[3] - 1
+    table, larger = policy.to_frame(), sp.solve(replace(problem, start=(0, 0, beyond))).policy
+    state = [table[name].to_numpy() for name in ("stock_1", "stock_2", "backlog")]
+    assert np.array_equal(larger._actions(state, table.period.to_numpy()), [table.produce, table.ship])
+    with pytest.raises(sp.InputError, match="too small for a backlog"):
+        policy((0, 0, beyond))

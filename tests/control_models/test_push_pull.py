@@ -177,3 +177,10 @@ def test_a_policy_must_keep_to_the_problems_limit():
     for policy in (sp.solve(SMALL), sp.CappedShipment(3)):
         with pytest.raises(sp.InputError, match="max_shipment"):
             sp.evaluate(replace(SMALL, max_shipment=2), policy)
+
+
+def test_simulation_does_not_depend_on_the_unit_of_time():
+    slow, fast = (sp.PushPullProblem(0.2 * k, (40 * k, 0.4 * k), (k, 2 * k), 5 * k, 250) for k in (1, 1e6))
+    policy = sp.solve(slow).policy
+    first, second = (sp.simulate(problem, policy, 20, seed=0).cost.mean for problem in (slow, fast))
+    assert second == approx(1e6 * first, rel=1e-6)

@@ -1,5 +1,6 @@
 """Exports with more columns and rows than a history needs."""
 
+import openpyxl
 import pytest
 
 import pyomo_stochplan as sp
@@ -71,3 +72,41 @@ def test_subtotals_are_no_items(read):
 def test_a_date_that_lies_years_from_the_rest_is_pointed_out(read):
     with pytest.warns(UserWarning, match=r"line 5, column 1 \('2032-04'\) lies 97 periods from the others"):
         read("month,a|2024-01,1|2024-02,2|2024-03,3|2032-04,4")
+
+
+@pytest.mark.parametrize("header", ["customer demand,amount", "store qty,amount", "Units,Value"])
+def test_a_quantity_keeps_its_place_whoever_it_is_of(read, header):
+    assert read(f"date,item,{header}|2024-01,a,1,10|2024-02,a,2,20") == {"a": {"2024-01": 1, "2024-02": 2}}
+
+
+def test_a_pack_size_is_no_quantity(read):
+    with pytest.warns(UserWarning, match="'sales' as the quantity"):
+        assert read("date,item,sales,pcs/box|2024-01,a,1,12|2024-02,a,2,12") == {"a": {"2024-01": 1, "2024-02": 2}}
+
+
+def test_an_odd_last_period_is_kept(read):
+    with pytest.warns(UserWarning, match=r"took the columns \['Mar\*'\]"):
+        assert list(read("item,Jan,Feb,Mar*|a,1,2,3")["a"]) == ["Jan", "Feb", "Mar*"]
+
+
+@pytest.mark.parametrize("labels", ["Oct Nov Dec Feb Mar", "Jun Sep Dec Mar", "W50 W51 W1 W2", "W52 W0 W1"])
+def test_periods_that_run_into_the_next_year_keep_their_order(read, labels):
+    assert list(read("period,a|" + "|".join(f"{label},1" for label in labels.split()))["a"]) == labels.split()
+
+
+def test_an_item_that_equals_its_neighbour_is_no_subtotal(read):
+    assert len(read("item,2024-01,2024-02|Colgate,1,2|Colgate Total,1,2|Crest,5,5")) == 3
+
+
+def test_a_year_that_is_written_once(read):
+    assert list(read("Year,Month,a|2023,Nov,1|,Dec,2|2024,Jan,3")["a"]) == ["2023-11", "2023-12", "2024-01"]
+
+
+def test_merged_labels_and_formatted_codes_in_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["item", "month", "qty"], [417, "2024-01", 1], [None, "2024-02", 2]):
+        book.active.append(row)
+    book.active["A2"].number_format = "000-000"
+    book.active.merge_cells("A2:A3")
+    book.save(tmp_path / "sales.xlsx")
+    assert sp.read_history(tmp_path / "sales.xlsx").to_dict("list") == {"000-417": [1, 2]}

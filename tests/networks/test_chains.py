@@ -252,6 +252,25 @@ def test_choosing_from_a_menu():
     assert m.plan.solution().contracts[["contract", "cost"]].values.tolist() == [["firm", 24], ["late", 5]]
 
 
+def test_a_plan_runs_with_the_contracts_that_it_signs():
+    shipping = sp.Shipping(unit_cost=5, contracts=[sp.FixedCommitment(2), sp.CapacityOption(0.5, 3, max_quantity=2)])
+    staged = sp.TwoStageProblem([4, 4, 9], sp.Stage(holding_cost=9), sp.Stage(holding_cost=9), shipping, 9)
+    chain = pair(shipping, store=shop([4, 4, 9], max_inventory=0))
+    for problem in (chain, staged, sp.SupplyChain({"works": staged})):
+        plan = sp.solve(problem)
+        assert plan.contracts.quantity.sum() > 0
+        assert 3 * sp.simulate(problem, plan, 1).cost.mean == approx(plan.expected_cost)
+    held = sp.solve(chain).chain
+    assert 3 * sp.simulate(held, sp.RollingHorizon(3), 1).cost.mean == approx(sp.solve(chain).expected_cost)
+
+
+def test_an_infeasible_scenario_is_named():
+    shipping = sp.Shipping(capacity=5, contracts=[sp.FixedCommitment(2)])
+    scenarios = {"shop": {"x": [[1, 1, 1], [9, 1, 1]]}}
+    with pytest.raises(sp.InfeasibleError, match="at site 'scenario 2, shop' is 4 short in period 1"):
+        sp.solve(sp.ContractProblem(pair(shipping, store=shop([1, 1, 1])), scenarios))
+
+
 def test_contracts_over_scenarios_against_a_grid():
     demand = np.array([[2, 2, 2], [6, 6, 6], [16, 16, 16]])
     weights, menu = np.array([0.3, 0.5, 0.2]), [sp.FixedCommitment(2), sp.CapacityOption(0.5, 2.2)]

@@ -101,3 +101,14 @@ def test_a_closed_lane_still_pays_for_its_contract_and_is_named_in_a_diagnosis(j
     with pytest.raises(sp.InfeasibleError, match=r"lanes are closed: option\.lane") as caught:
         sp.solve(joined)
     assert caught.value.constraints == ("ban",)
+
+
+def test_an_edit_to_a_joined_block_reaches_this_ones_solution(joined):
+    joined.option.lane.flow["x", 1].setlb(1)
+    sp.solve(joined)
+    assert joined.b.solution().status == "optimal"
+    joined.a.production["x", "plant", 1].setub(1000)
+    assert joined.b.solution().status == "feasible"
+    joined.a.production["x", "plant", 1].setub(0)
+    with pytest.raises(sp.SolveError, match="stale"):
+        joined.b.solution()

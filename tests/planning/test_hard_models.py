@@ -116,3 +116,35 @@ def test_a_max_lot_that_the_user_set_too_low_is_named():
     with pytest.raises(sp.InfeasibleError) as caught:
         sp.solve(m)
     assert caught.value.constraints == ("plan.max_lot[x,plant,1]",)
+
+
+def test_a_constraint_that_moves_to_a_variable_of_equal_value_is_an_edit():
+    m = model_for(single([10, 10]))
+    m.least = pyo.Constraint(expr=m.plan.production["x", "plant", 1] >= 10)
+    sp.solve(m)
+    m.least.set_value(m.plan.production["x", "plant", 2] >= 10)
+    assert m.plan.solution().status == "feasible"
+
+
+def test_a_changed_cost_of_the_block_is_an_edit():
+    m = model_for(single([10, 10]))
+    sp.solve(m)
+    m.plan.cost += 5 * m.plan.production["x", "plant", 2]
+    assert m.plan.solution().status == "feasible"
+
+
+def test_a_plan_that_falls_short_survives_a_harmless_edit():
+    m = model_for(single([10, 10], capacity=5))
+    sp.solve(m, on_shortfall="minimize")
+    m.unused = pyo.Var()
+    assert m.plan.solution().inventory.shortfall.tolist() == [5, 10]
+
+
+def test_parts_of_a_model_that_are_solved_in_turn_each_stay_optimal():
+    m = pyo.ConcreteModel()
+    m.part = pyo.Block([1, 2])
+    for part in m.part.values():
+        part.plan, part.extra = sp.PlanningBlock(problem=single([10, 10])), pyo.Var(bounds=(1, 2))
+        part.cost = pyo.Objective(expr=part.plan.cost + part.extra)
+        sp.solve(part)
+    assert [part.plan.solution().status for part in m.part.values()] == ["optimal"] * 2
