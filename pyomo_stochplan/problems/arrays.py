@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -92,6 +94,20 @@ class PlanningData:
 
     def window(self, start: int, stop: int, demands: Sequence[Demand], final: bool) -> PlanningData:
         """The periods `start + 1 .. stop`, with the given demands and with no stock and no open orders."""
+        kind, last = vars(self).get("_last_window", (None, None))
+        if kind == (stop - start, final) and self.stationary and all(map(operator.is_, last.demands, demands)):
+            return last._moved(start)
+        window = self._cut(start, stop, demands, final)
+        vars(self)["_last_window"] = (stop - start, final), window
+        return window
+
+    def _moved(self, start: int) -> PlanningData:
+        """The same data under other period numbers, with all that has been worked out from it."""
+        moved = copy.copy(self)
+        vars(moved).update(start=start, periods=list(range(start + 1, start + self.length + 1)))
+        return moved
+
+    def _cut(self, start: int, stop: int, demands: Sequence[Demand], final: bool) -> PlanningData:
         return dataclasses.replace(
             self,
             **{name: getattr(self, name)[:, start:stop] for name in BY_PERIOD},
@@ -107,7 +123,7 @@ class PlanningData:
 
     def since(self, start: int, item: int) -> PlanningData:
         """One item's demand and targets from period `start`, counted from 0, to the end. It has no routes."""
-        later = self.window(start, self.length, [self.demands[item].after(start)], final=True)
+        later = self._cut(start, self.length, [self.demands[item].after(start)], final=True)
         by_item = ("items", "services", "certain", "must_meet", "true_cost", "level", "opening", "final")
         return dataclasses.replace(later, **{name: getattr(later, name)[item : item + 1] for name in by_item})
 

@@ -210,9 +210,12 @@ class Regions:
             fits = (region.tests @ rest >= slack).all(axis=0)
             hits = int(np.count_nonzero(fits))
             region.hits, simplex.credit = 0.9 * region.hits + hits, min(simplex.credit + hits, 100 * _CREDIT)
-            if hits == answers.shape[1]:
-                return region.answers @ rest
+            if hits and len(cases) == answers.shape[1]:  # faster than picking; the others are written over
+                answers = region.answers @ rest
+            elif hits:
+                inside = np.flatnonzero(fits)
+                answers[:, cases.take(inside)] = region.answers @ rest.take(inside, axis=1)
             if hits:
-                answers[:, cases[fits]] = region.answers @ rest.compress(fits, axis=1)
-                cases, rest = cases[~fits], rest.compress(~fits, axis=1)
+                outside = np.flatnonzero(~fits)
+                cases, rest = cases.take(outside), rest.take(outside, axis=1)
         return answers
