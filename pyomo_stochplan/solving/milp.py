@@ -30,6 +30,8 @@ from pyomo_stochplan.solving.program import Compiled
 
 _WIDENINGS = 4
 _Closest = tuple[Elastic, Optimizer, Solution | None]
+_Found = tuple[Compiled, Solution, bool]
+"""A solution, the program that it solves, and whether it misses targets."""
 _FIRST_TANGENTS = 4
 """`solve` adds tangents as it needs them, so a problem's own block starts with few."""
 
@@ -98,7 +100,7 @@ def _least_shortfall(compiled: Compiled, options: SolveOptions, clock: Clock) ->
             closest = None
         if found and found[2] and (closest is None or _no_better(closest.objective, found[2].objective, options)):
             restore()
-            return found
+            return found if clock.left else (found[0], found[1], replace(found[2], bound=math.nan))
         found, restore = (elastic, optimizer, closest), restorer(compiled.sites)
         if not limited or (closest and (closest.objective <= SHORT or not watch(compiled).crowded(closest.x))):
             break
@@ -106,7 +108,7 @@ def _least_shortfall(compiled: Compiled, options: SolveOptions, clock: Clock) ->
     return found
 
 
-def _closest(compiled: Compiled, options: SolveOptions, clock: Clock) -> tuple[Compiled, Solution, bool]:
+def _closest(compiled: Compiled, options: SolveOptions, clock: Clock) -> _Found:
     """The cheapest solution with the least shortfall, and whether it has any; or the error that explains it."""
     budget = clock if options.on_shortfall == "minimize" or clock.limit else Clock(SECONDS)
     try:
@@ -127,27 +129,38 @@ def _closest(compiled: Compiled, options: SolveOptions, clock: Clock) -> tuple[C
     return compiled, Solution(solution.x[:n], solution.objective - charge, solution.bound - charge, duals), short
 
 
-def _widening(
-    compiled: Compiled, options: SolveOptions, start: tuple[Array, Array] | None
-) -> tuple[Compiled, Solution, bool]:
+def _attempt(compiled: Compiled, options: SolveOptions, clock: Clock, start: tuple[Array, Array] | None) -> _Found:
+    solution = Optimizer(compiled.program, compiled.curves, options.solver, options.gap, clock).solve(start)
+    return (compiled, solution, False) if solution else _closest(compiled, options, clock)
+
+
+def _unproved(found: _Found) -> _Found:
+    """A bound holds only within the big Ms, so it is dropped if time ran out before they were cleared."""
+    return found[0], replace(found[1], bound=math.nan), found[2]
+
+
+def _widening(compiled: Compiled, options: SolveOptions, start: tuple[Array, Array] | None) -> _Found:
     """Solve, and widen the big Ms for as long as the solution comes near them and gains by it."""
-    clock, last, restore = Clock(options.time_limit), None, restorer([])
-    for _ in range(_WIDENINGS):
-        solution = Optimizer(compiled.program, compiled.curves, options.solver, options.gap, clock).solve(start)
-        found = compiled, solution, short = (
-            (compiled, solution, False) if solution else _closest(compiled, options, clock)
-        )
-        if last and short == last[2] and _no_better(solution.objective, last[1].objective, options):
-            restore()
-            return last
-        if not watch(compiled).crowded(solution.x):
-            return found
+    clock = Clock(options.time_limit)
+    found, tries = _attempt(compiled, options, clock, start), 1
+    while watch(found[0]).crowded(found[1].x):
         if not clock.left:
-            return compiled, replace(solution, bound=math.nan), short
-        last, restore = found, restorer(compiled.sites)
+            return _unproved(found)
+        if tries == _WIDENINGS:
+            raise SolveError("the model is unbounded: production grows with every limit on a lot that it is given")
+        restore = restorer(compiled.sites)
         widen(compiled.sites)
-        compiled, start = Compiled(compiled.model), None
-    raise SolveError("the model is unbounded: production grows with every limit on a lot that it is given")
+        try:
+            wider = _attempt(Compiled(compiled.model), options, clock, None)
+        except SolveError:
+            if clock.left:
+                raise
+            wider = found
+        if wider[2] == found[2] and _no_better(wider[1].objective, found[1].objective, options):
+            restore()
+            return found if clock.left else _unproved(found)
+        found, tries = wider, tries + 1
+    return found
 
 
 def solve_compiled(

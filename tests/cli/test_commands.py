@@ -241,3 +241,9 @@ def test_a_period_that_is_not_over_can_be_left_out():
     output = run("plan days.csv --frequency month --periods 2 --drop-last").output
     assert "Period 1 of the plan is 2024-06" in output
     assert "Warning" not in output
+
+
+def test_no_table_is_written_without_columns():
+    sp.save(sp.PushPullProblem(0.2, (0.4, 0.4), (1, 2), 5, 25), "line.toml")
+    run("simulate line.toml --paths 2 --periods 20 --out run")
+    assert [path.name for path in Path("run").iterdir()] == ["costs.csv"]

@@ -12,6 +12,8 @@ import instances
 import pyomo_stochplan as sp
 from instances import generators, maybe, pick
 from pyomo_stochplan.control import rolling
+from pyomo_stochplan.problems.arrays import PlanningData
+from pyomo_stochplan.problems.network import with_periods
 from pyomo_stochplan.solving import parametric, regions
 from support import model_for, single
 
@@ -190,6 +192,28 @@ def test_a_window_is_compiled_again_whenever_customize_says_something_new(monkey
     monkeypatch.setattr(rolling, "signature", lambda model: None)
     assert reusing == approx(orders(customize), abs=1e-9)
     assert reusing != approx(orders(None), abs=1e-3)
+
+
+@settings(max_examples=15)
+@given(generators)
+def test_reused_windows_decide_as_those_that_are_made_anew(rng):
+    problem = instances.planning(rng, integers=False, chance=1, periods=1)
+    items = [dataclasses.replace(own, demand=sp.Gamma(9, 3), max_inventory=None) for own in problem.items]
+    problem = with_periods(dataclasses.replace(problem, items=items), 14)
+    policy, compiled, window = sp.RollingHorizon(6, pick(rng, 1, 2), own_rules), [], rolling.Window
+
+    def orders():
+        compiled.clear()
+        return sp.simulate(problem, policy, 4, seed=0, traces=True).traces["orders"].quantity.to_numpy(), len(compiled)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(rolling, "Window", lambda *arguments: compiled.append(1) or window(*arguments))
+        reusing, few = orders()
+        patch.setattr(rolling, "signature", lambda model: None)
+        patch.setattr(PlanningData, "window", PlanningData._cut)
+        anew, many = orders()
+    assert reusing == approx(anew, abs=1e-7)
+    assert few < many
 
 
 def test_a_target_that_customize_rewrites_is_refused_and_not_overwritten():

@@ -335,3 +335,8 @@ def test_an_error_in_customize_names_the_window():
 def test_an_interval_of_a_share_stays_between_0_and_1():
     result = sp.simulate(single([5, 5]), sp.BaseStock(5), demand={"x": [[5, 5], [9, 9]]})
     assert (result.no_stockout.low, result.no_stockout.high, result.fill_rate.high) == (0, 1, 1)
+
+
+def test_negative_draws_leave_the_fill_rate_between_0_and_1():
+    result = sp.simulate(single(sp.Normal(1, 1), 4, backorder_cost=0), lambda state: 0, seed=0)
+    assert min(result.fill_rate.low, result.by_item_period.fill_rate.min()) == 0

@@ -181,3 +181,9 @@ def test_links_and_permissions_are_kept(tmp_path):
 def test_the_size_limit():
     with pytest.raises(sp.TooLargeError, match="limit"):
         sp.load(SAVED / "planning.toml", max_megabytes=0.001)
+
+
+def test_a_site_without_a_type_is_a_planning_problem(tmp_path):
+    path = tmp_path / "chain.toml"
+    path.write_text('format = 1\ntype = "SupplyChain"\n[sites.a]\nperiods = 2\nitems = [{name = "x"}]\n')
+    assert sp.load(path) == sp.SupplyChain({"a": sp.PlanningProblem(2, [sp.Item("x")])})

@@ -11,6 +11,7 @@ from pytest import approx
 import instances
 import pyomo_stochplan as sp
 from instances import generators, maybe, pick
+from pyomo_stochplan.solving import contracting
 from support import attempt, model_for, single
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stochplan.ServiceWarning")
@@ -312,3 +313,20 @@ def test_the_tightest_big_ms_cut_off_no_optimum(rng):
     for problem in (instances.chain(rng, integers=True), cycles):
         tight, roomy = attempt(problem), attempt(model_for(problem))
         assert (tight.objective if tight else -1) == approx(roomy.objective if roomy else -1, rel=2e-6)
+
+
+def test_a_choice_of_contracts_is_optimal_only_if_its_comparison_is(monkeypatch):
+    solved, calls = contracting._solved, []
+
+    def cut_short(*arguments):
+        outcome, sizes = solved(*arguments)
+        calls.append(1)
+        record = dataclasses.replace(outcome.record, status="feasible") if len(calls) == 3 else outcome.record
+        return dataclasses.replace(outcome, record=record), sizes
+
+    chain = pair(sp.Shipping(unit_cost=5, contracts=[sp.FixedCommitment(2)]), store=shop([1, 1, 1]))
+    problem = sp.ContractProblem(chain, {"shop": {"x": [[1, 1, 1], [9, 1, 1]]}})
+    choice = sp.solve(problem)
+    assert (choice.status, choice.scenarios[0].shadow_prices.empty) == ("optimal", True)
+    monkeypatch.setattr(contracting, "_solved", cut_short)
+    assert sp.solve(problem).status == "feasible"

@@ -190,3 +190,8 @@ def test_policies_that_do_not_fit():
     problem = cells.design(110, 2, True)
     with pytest.raises(sp.InputError, match="'B/C' needs a backorder_cost"):
         sp.simulate(problem, {item.name: 1 for item in problem.items})
+
+
+def test_a_rule_of_the_other_information_model_is_refused():
+    with pytest.raises(sp.InputError, match="made for demand_seen_first=True"):
+        sp.simulate(cells.design(110, 2, False), sp.solve(cells.design(110, 2, True)))

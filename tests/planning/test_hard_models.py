@@ -1,10 +1,14 @@
 """Models in which big Ms, edits or limits on convex costs could mislead. The values are worked out by hand."""
 
+import dataclasses
+import math
+
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
 import pyomo_stochplan as sp
+from pyomo_stochplan.solving.optimize import Optimizer
 from support import model_for, single
 
 
@@ -148,3 +152,26 @@ def test_parts_of_a_model_that_are_solved_in_turn_each_stay_optimal():
         part.cost = pyo.Objective(expr=part.plan.cost + part.extra)
         sp.solve(part)
     assert [part.plan.solution().status for part in m.part.values()] == ["optimal"] * 2
+
+
+@pytest.mark.parametrize("finds_a_plan", [True, False])
+def test_a_plan_near_its_big_m_is_not_optimal_if_time_ends_the_wider_search(monkeypatch, finds_a_plan):
+    m = model_for(single([1], setup_cost=5))
+    m.sold = pyo.Var(bounds=(0, 5000))
+    m.plan.outflow["x", 1] += m.sold
+    m.cost.set_value(m.plan.cost - m.sold)
+    assert sp.solve(m.clone()).objective == approx(-4995)
+    solve, found = Optimizer.solve, []
+
+    def out_of_time(optimizer, *arguments):
+        if not found:
+            found.append(solve(optimizer, *arguments))
+            return found[0]
+        optimizer.clock._end = 0.0
+        if not finds_a_plan:
+            raise sp.SolveError("no solution was found within the time limit")
+        return dataclasses.replace(found[0], bound=math.nan)
+
+    monkeypatch.setattr(Optimizer, "solve", out_of_time)
+    result = sp.solve(m, time_limit=60)
+    assert (result.status, result.objective) == ("feasible", approx(-94))
