@@ -249,7 +249,8 @@ class PlanningBlockData(ProblemBlockData):
     def _missed_charge(self) -> float:
         data = self._arrays
         missing = np.maximum(data.demand.total - for_customers(self._supply()), 0)
-        return float((data.holding_cost * missing)[data.must_meet[:, None] & ~self._early].sum())
+        charged = self._early * np.maximum(data.demand.total - self._free, 0)  # by `_early_charge`
+        return float((data.holding_cost * (missing - charged))[data.must_meet].sum())
 
     @property
     def error_bound(self) -> float:

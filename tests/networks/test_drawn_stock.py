@@ -50,6 +50,14 @@ def test_the_closest_plan_uses_no_unit_twice():
     assert plan.production.quantity.sum() == 0
 
 
+def test_stock_that_is_drawn_before_the_first_arrival_earns_no_credit():
+    items = [sp.Item("y", [0, 8], components={"x": 0.5}), sp.Item("x", [20, 0], 5, initial_inventory=23)]
+    problem = sp.PlanningProblem(2, items, [sp.Source("line", unit_cost=2, lead_time=1)])
+    plan = sp.solve(problem, on_shortfall="minimize")
+    assert plan.inventory.shortfall.tolist() == approx([0, 0, 1, 0])
+    assert plan.objective == approx(plan.expected_cost) == approx(2 * (8 + 1))
+
+
 def test_a_rolling_plan_with_correlated_demand_keeps_back_only_what_it_ships():
     cov = 25 * 0.8 ** np.abs(np.subtract.outer(range(6), range(6)))
     problem = single(sp.Normal(20, cov=cov), 6, backorder_cost=9, capacity=22)
