@@ -158,7 +158,8 @@ def built_from(name: str) -> property:
 
 def weighted(weights: Array, variables: Iterable[VarData]) -> Term:
     """The sum of weights times variables, without the terms whose weight is zero."""
-    terms = [MonomialTermExpression(pair) for pair in zip(np.ravel(weights).tolist(), variables) if pair[0]]
+    pairs = zip(np.ravel(weights).tolist(), variables)
+    terms = [x if weight == 1 else MonomialTermExpression((weight, x)) for weight, x in pairs if weight]
     return LinearExpression(terms) if terms else 0
 
 

@@ -188,16 +188,15 @@ class LaneBlockData(LibraryBlockData):
         """Write the flows into `outflow` at the origin and, a lead time later, into `inflow` at the destination."""
         lane = self.as_transport
         periods = lane.destination.data.periods
+        arrivals = periods[lane.terms.lead :]
         for cargo, row in zip(lane.cargo, lane.delivered):
-            for leaving, arriving in zip(periods, periods[lane.terms.lead :]):
-                flow = self.flow[cargo.name, leaving]
-                lane.origin.add_lane_flow("outflow", cargo.taken, leaving, flow)
-                lane.destination.add_lane_flow("inflow", cargo.delivered, arriving, flow)
-            for arriving, quantity in lane.in_transit.get(cargo.name, {}).items():
-                if arriving <= periods[-1]:
-                    lane.destination.add_lane_flow("inflow", cargo.delivered, arriving, quantity)
-                    lane.destination.free_supply = lane.destination.free_supply.copy()
-                    lane.destination.free_supply[row, arriving - 1 :] += quantity
+            flows = [self.flow[cargo.name, t] for t in periods[: len(arrivals)]]
+            lane.origin.add_lane_flows("outflow", cargo.taken, zip(periods, flows))
+            on_the_way = [(t, goods) for t, goods in lane.in_transit.get(cargo.name, {}).items() if t <= periods[-1]]
+            lane.destination.add_lane_flows("inflow", cargo.delivered, [*zip(arrivals, flows), *on_the_way])
+            for arriving, quantity in on_the_way:
+                lane.destination.free_supply = lane.destination.free_supply.copy()
+                lane.destination.free_supply[row, arriving - 1 :] += quantity
         lane.origin.lanes_out.append(lane)
         lane.destination.lanes_in.append(lane)
         lane.origin.move_ceilings()

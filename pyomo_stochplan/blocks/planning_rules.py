@@ -19,16 +19,14 @@ def _by_route(block: BlockData, table: Array, item: str, source: str, t: int) ->
     return table.item(data.route_position[item, source], t - data.start - 1)
 
 
-def opening(block: BlockData, item: str, t: int) -> Term:
-    """I[i,t-1], or the opening stock in the block's first period."""
-    return block.inventory[item, t - 1] if t > block.as_site.data.start + 1 else block.initial_inventory[item]
-
-
-def arrivals(block: BlockData, item: str, t: int) -> Term:
-    """The sum over the sources of x[i,s,t-L], where L is the lead time."""
+def supply(block: BlockData, item: str, t: int) -> Term:
+    """I[i,t-1] + the sum over the sources of x[i,s,t-L], where L is the lead time. I[i,0] is the opening stock."""
     data = block.as_site.data
-    released = [(item, source, t - lead) for source, lead in data.lead_times[item].items() if t - lead > data.start]
-    return LinearExpression([block.production[key] for key in released])
+    terms = [block.inventory[item, t - 1] if t - 1 > data.start else block.initial_inventory[item]]
+    for source, lead in data.lead_times[item].items():
+        if t - lead > data.start:
+            terms.append(block.production[item, source, t - lead])
+    return LinearExpression(terms)
 
 
 def consumption(block: BlockData, item: str, t: int) -> Term:
@@ -42,16 +40,16 @@ def consumption(block: BlockData, item: str, t: int) -> Term:
 
 
 def balance(block: BlockData, item: str, t: int) -> Relation:
-    """I[i,t-1] + arrivals - consumption + inflow - outflow - I[i,t] = E[d[i,t]] - receipts.
+    """supply - consumption + inflow - outflow - I[i,t] = E[d[i,t]] - receipts.
 
     Where unmet demand is lost, sales[i,t] takes the place of E[d[i,t]].
     """
     site, data = block.as_site, block.as_site.data
-    left_over = opening(block, item, t) - block.inventory[item, t] + arrivals(block, item, t)
+    left_over = supply(block, item, t) - block.inventory[item, t]
     if data.parents[item]:
         left_over -= consumption(block, item, t)
     if site.has_flows:
-        left_over += block.inflow[item, t] - block.outflow[item, t]
+        left_over = left_over + block.inflow[item, t] - block.outflow[item, t]
     if item in data.losing_items:
         return left_over - block.sales[item, t] == -site.at(data.receipts, item, t)
     return left_over == site.at(data.net_demand, item, t)
@@ -68,12 +66,12 @@ def cover(block: BlockData, item: str, t: int) -> Term:
 def service(block: BlockData, item: str, t: int) -> Relation:
     """I[i,t] >= l[i,t] - E[D[i,t]], for the cumulative supply l that the target needs and cumulative demand D."""
     site = block.as_site
-    if site.sells_known_demand(item):  # its target is `least_sales`
-        return pyo.Constraint.Skip
-    safety_stock = site.at(site.floor, item, t) - site.at(site.data.demand.total, item, t)
+    safety_stock = site.at(site.safety_stock, item, t)
+    if item in site.data.losing_items:  # where its demand is known, its target is `least_sales`
+        return pyo.Constraint.Skip if site.sells_known_demand(item) else cover(block, item, t) >= safety_stock
     if site.data.static_dynamic:
         return block.inventory[item, t] + block.cycles.relief[item, t] >= safety_stock
-    return cover(block, item, t) >= safety_stock
+    return block.inventory[item, t] >= safety_stock
 
 
 def load(block: BlockData, source: str, t: int) -> Term:
@@ -82,6 +80,8 @@ def load(block: BlockData, source: str, t: int) -> Term:
     items, routes = data.supplied[source]
     column = t - data.start - 1
     running = weighted(data.usage[routes, column], [block.production[item, source, t] for item in items])
+    if not data.has_setup.any():
+        return running
     times = zip(items, data.setup_time[routes, column].tolist())
     return running + sum(time * block.setup[item, source, t] for item, time in times if time)
 

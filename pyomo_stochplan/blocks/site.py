@@ -6,7 +6,7 @@ and `as_transport` of a lane.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
@@ -44,6 +44,7 @@ class Site:
         early: Whether a period comes before the item's first possible arrival.
         required: The cumulative supply that the targets ask for.
         floor: The least cumulative supply that the `service` constraints allow.
+        safety_stock: That floor less the expected cumulative demand.
         ceiling: The most net stock that the bounds of `inventory` allow.
         curves: The convex costs, which the block holds by tangents.
         headroom: The factor by which the big Ms exceed what the problem alone could need.
@@ -58,7 +59,7 @@ class Site:
         self._loses_at_random = bool(data.loses_at_random.any())
         self.free_supply = data.free_supply
         self.headroom, self.sized_for = 1.0, np.zeros(0)
-        self._lane_flows: dict[tuple[str, str, int], Term] = {}
+        self._lane_flows: dict[tuple[str, str], dict[int, Term]] = {}
         first, self.available = self.first_arrival()
         self._find_floor(first)
         self.ceiling = self._ceiling()
@@ -107,7 +108,11 @@ class Site:
         for item in self.targets_on_real_stock:
             free, waiting = self.free_supply[item, :, None], int(self.early[item].sum())
             self.required[item] = required_after_losses(data, item, free, waiting)[:, 0]
-        self.floor = supply_floor(self.required, self.free_supply, self.early, data.opening_backlog)
+        self._set_floor()
+
+    def _set_floor(self) -> None:
+        self.floor = supply_floor(self.required, self.free_supply, self.early, self.data.opening_backlog)
+        self.safety_stock = self.floor - self.data.demand.total
 
     def unavoidable_stock(self) -> Array:
         """By item and period, the expected net stock if nothing more is ordered, as the block counts it."""
@@ -140,14 +145,14 @@ class Site:
     def require(self, required: Array) -> None:
         """Let the `service` constraints ask for another cumulative supply."""
         floor, self.required = self.floor, required
-        self.floor = supply_floor(required, self.free_supply, self.early, self.data.opening_backlog)
+        self._set_floor()
         self._rewrite_service(floor)
 
     def _rewrite_service(self, old_floor: Array) -> None:
         data = self.data
         for row, t in np.argwhere(self.floor != old_floor).tolist():
             target = self.block.service[data.items[row], data.periods[t]]
-            target.set_value(target.body >= float(self.floor[row, t] - data.demand.total[row, t]))
+            target.set_value(target.body >= self.safety_stock.item(row, t))
 
     def switch_floors(self, was_early: Array) -> None:
         """Minimum stocks and least sales hold only where an order can reach. A window leaves that to its solver."""
@@ -194,14 +199,17 @@ class Site:
         drawn[[self.data.position[item] for item in leaving]] = True
         return drawn
 
-    def add_lane_flow(self, side: str, item: str, period: int, flow: Term) -> None:
-        """Add to `inflow` or `outflow`, and remember it if that holds nothing but what lanes have put there."""
-        expression, key = getattr(self.block, side)[item, period], (side, item, period)
-        before = expression.arg(0)
-        untouched = type(before) is int and before == 0
-        expression.set_value(flow if untouched else before + flow)
-        if untouched or before is self._lane_flows.get(key):
-            self._lane_flows[key] = expression.arg(0)
+    def add_lane_flows(self, side: str, item: str, flows: Iterable[tuple[int, Term]]) -> None:
+        """Add flows by period to `inflow` or `outflow`, and remember each sum that holds nothing but lanes' flows."""
+        component, of_lanes = getattr(self.block, side), self._lane_flows.setdefault((side, item), {})
+        for period, flow in flows:
+            expression = component[item, period]
+            (before,) = expression.args
+            untouched = type(before) is int and before == 0
+            total = flow if untouched else before + flow
+            expression.set_value(total)
+            if untouched or before is of_lanes.get(period):
+                of_lanes[period] = total
 
     def cells_with_flows(self, lanes_too: bool) -> set[tuple[str, int]]:
         """The items and periods whose `inflow` or `outflow` may hold something of the user's, or else of a lane's."""
@@ -209,7 +217,8 @@ class Site:
             (item, period)
             for side in ("inflow", "outflow")
             for (item, period), flow in entries(self.block, side).items()
-            if not is_zero(flow) and (lanes_too or flow.arg(0) is not self._lane_flows.get((side, item, period)))
+            if not is_zero(flow)
+            and (lanes_too or flow.arg(0) is not self._lane_flows.get((side, item), {}).get(period))
         }
 
 
