@@ -11,6 +11,7 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.builtin import closed_form
 from pyomo_stochplan.demand.laws import Law, NormalLaw
+from pyomo_stochplan.demand.normal import Normal, independent_normal_laws
 
 _METHODS = {"cdf": "cdf", "shortage": "expected_shortage"}
 
@@ -22,19 +23,23 @@ class DemandBatch:
         self.demands, self.periods = list(demands), periods
         groups: dict[type[Law], list[tuple[int, Law]]] = defaultdict(list)
         self._others: list[int] = []
+        normals: dict[int, Normal] = {}
         for row, demand in enumerate(self.demands):
-            law = closed_form(demand, periods)
-            if law is None:
+            if type(demand) is Normal and demand.cov is None:
+                normals[row] = demand
+            elif (law := closed_form(demand, periods)) is None:
                 self._others.append(row)
             else:
                 groups[type(law)].append((row, law))
         self._laws: list[tuple[Array, Law]] = []
+        if normals:
+            self._laws.append((np.array(list(normals)), independent_normal_laws(list(normals.values()), periods)))
+        for kind, group in groups.items():
+            stacked = kind(*(np.array(parameter) for parameter in zip(*(law for _, law in group))))
+            self._laws.append((np.array([row for row, _ in group]), stacked))
         self.total = np.empty((len(self.demands), periods))
         """E[D_t]."""
-        for kind, group in groups.items():
-            rows = np.array([row for row, _ in group])
-            stacked = kind(*(np.array(parameter) for parameter in zip(*(law for _, law in group))))
-            self._laws.append((rows, stacked))
+        for rows, stacked in self._laws:
             self.total[rows] = stacked.mean
         for row in self._others:
             self.total[row] = np.cumsum(self.demands[row].expected(periods))
@@ -49,8 +54,14 @@ class DemandBatch:
 
     def normal(self) -> NormalLaw | None:
         """The law of all the items, if every one of them is normal or known."""
-        law = self._laws[0][1] if len(self._laws) == 1 and not self._others else None
-        return law if isinstance(law, NormalLaw) else None
+        if self._others or not self._laws:
+            return None
+        sd = np.empty(self.total.shape)
+        for rows, law in self._laws:
+            if not isinstance(law, NormalLaw):
+                return None
+            sd[rows] = law.sd
+        return NormalLaw(self.total, sd)
 
     def _quantile_of(self, row: int, level: Array) -> Array:
         quantiles = [self.demands[row].quantile(levels, self.periods) for levels in level.reshape(-1, self.periods)]

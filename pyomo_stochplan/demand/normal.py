@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -156,3 +157,12 @@ class Normal(BuiltIn):
             return self.expected(periods) + noise * first(self.sd, periods)
         weights, variances, _ = self._innovations()
         return self.expected(periods) + (noise * np.sqrt(variances[:periods])) @ weights[:periods, :periods].T
+
+
+def independent_normal_laws(demands: Sequence[Normal], periods: int) -> NormalLaw:
+    """The laws of D_1..D_periods for many demands without a covariance, one in each row."""
+    mean, sd = np.empty((2, len(demands), periods))
+    for row, demand in enumerate(demands):
+        mean[row] = demand.mean[:periods] if isinstance(demand.mean, tuple) else demand.mean
+        sd[row] = demand.sd[:periods] if isinstance(demand.sd, tuple) else demand.sd
+    return NormalLaw(mean.cumsum(axis=1), np.sqrt((sd**2).cumsum(axis=1)))

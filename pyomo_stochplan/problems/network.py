@@ -182,8 +182,11 @@ def first_arrivals(network: Network, supplies: Mapping[str, Array] | None = None
 
     available = {name: np.full(len(site.items), NEVER) for name, site in data.items()}
     while True:
-        sooner = {name: np.minimum(pair[1], NEVER) for name, pair in arrivals(available).items()}
+        found = arrivals(available)
+        sooner = {name: np.minimum(pair[1], NEVER) for name, pair in found.items()}
         if all((sooner[name] == available[name]).all() for name in data):
             break
         available = sooner
-    return [first for first, _ in arrivals({name: np.where(t < NEVER, t, 0) for name, t in available.items()}).values()]
+    if any((t == NEVER).any() for t in available.values()):
+        found = arrivals({name: np.where(t < NEVER, t, 0) for name, t in available.items()})
+    return [first for first, _ in found.values()]

@@ -169,13 +169,13 @@ def service_of(demand: DemandBatch, supply: Array, required: Array, offered: Arr
     backlog, lacking = demand.shortage(offered), required - offered
     backlog = np.where(backlog > slack, backlog, 0.0)
     demanded = demand.mean > 1e-12 * (1 + demand.total)
-    unfilled = np.where(backlog > 0, demand.unfilled(offered), 0.0) / np.where(demanded, demand.mean, np.inf)
+    unfilled = np.where(backlog > 0, demand.unfilled(offered), 0.0) if backlog.any() else backlog
     return {
         "supply": supply,
         "on_hand": tidy(np.maximum(supply - demand.total + backlog, 0)),
         "backlog": backlog,
         "no_stockout": demand.cdf(offered + np.where(np.abs(lacking) <= slack, lacking, 0).clip(0)),
-        "fill_rate": np.clip(1 - unfilled, 0, 1),
+        "fill_rate": np.clip(1 - unfilled / np.where(demanded, demand.mean, np.inf), 0, 1),
         "shortfall": np.where(lacking > 10 * slack, lacking, 0.0),
         "sales": np.array(np.broadcast_to(demand.mean, supply.shape)),
         "lost": np.zeros(supply.shape),
@@ -237,10 +237,6 @@ def _stock_costs(data: PlanningData, columns: Mapping[str, Array]) -> dict[str, 
     return costs
 
 
-def _repeated(names: Any, rows: Array) -> Any:
-    return pd.Index(names, dtype=str).take(rows)
-
-
 def plan_fields(
     data: PlanningData,
     quantity: Array,
@@ -271,20 +267,22 @@ def plan_fields(
         missed = ~early & (lacking > 10 * rounding_error(np.abs(supply) + data.demand.total))
         columns["shortfall"] = np.where(missed, np.maximum(lacking, columns["shortfall"]), columns["shortfall"])
     route, release = np.nonzero(data.in_time)
+    items, sources = (pd.Index(names, dtype=str) for names in (data.items, data.sources))
     fields["production"] = pd.DataFrame(
         {
-            "item": _repeated(data.items, data.route_item[route]),
-            "source": _repeated(data.sources, data.route_source[route]),
+            "item": items.take(data.route_item[route]),
+            "source": sources.take(data.route_source[route]),
             "period": periods[release],
             "arrival": periods[release] + data.lead[route],
             "quantity": quantity[route, release],
-        }
+        },
+        copy=False,
     )
     keys = {
-        "item": _repeated(data.items, np.repeat(np.arange(len(data.items)), data.length)),
+        "item": items.take(np.repeat(np.arange(len(data.items)), data.length)),
         "period": np.tile(periods, len(data.items)),
     }
-    fields["inventory"] = pd.DataFrame(keys | {name: column.ravel() for name, column in columns.items()})
+    fields["inventory"] = pd.DataFrame(keys | {name: column.ravel() for name, column in columns.items()}, copy=False)
     spent = {name: float(cost.sum()) for name, cost in data.source_costs(quantity, setups, overtime=overtime).items()}
     fields["costs"] = pd.Series(dict.fromkeys(COST_NAMES, 0.0) | spent | _stock_costs(data, columns), name="cost")
     return fields
@@ -309,5 +307,7 @@ def warn_user(message: str) -> None:
 
 def early_misses(inventory: pd.DataFrame, early: Array) -> pd.DataFrame:
     """The targets that a plan misses before anything can arrive."""
+    if not early.any():
+        return _NONE_MISSED
     missed = early.ravel() & (inventory["shortfall"].to_numpy() > 0)
     return inventory.loc[missed, ["item", "period", "shortfall"]] if missed.any() else _NONE_MISSED

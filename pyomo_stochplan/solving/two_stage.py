@@ -77,8 +77,8 @@ def _concave(instance: Any, tariff: PiecewiseCost, options: SolveOptions) -> Any
 
 @run_kernel.register
 def _run(problem: TwoStageProblem, options: SolveOptions) -> Answer:
-    from stochplan_solvers.two_stage import fixed_linear, shortage, violated_condition
-    from stochplan_solvers.two_stage_model import TwoStageData
+    from stochplan_solvers.two_stage import fixed_linear
+    from stochplan_solvers.two_stage_model import Chain, TwoStageData
 
     if obstacle := SUPPORT.obstacle(problem):
         raise NotExact(obstacle)
@@ -115,11 +115,12 @@ def _run(problem: TwoStageProblem, options: SolveOptions) -> Answer:
         first_stock=first.opening[0],
         inbound_stock=second.opening[0],
     )
-    if shortage(instance) is not None:
+    chain = Chain(instance)
+    if chain.shortage() is not None:
         raise Short
-    if violation := violated_condition(instance, concave=True):
+    if violation := chain.violation(concave=True):
         raise NotExact(_in_words(violation))
-    if linear and not (violation := violated_condition(instance)):
+    if linear and not (violation := chain.violation(concave=False)):
         plan: Any = fixed_linear(instance)
         reason = "conditions A, B and C hold, so the labelling algorithm is exact"
     else:
