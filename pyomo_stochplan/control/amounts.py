@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.system import Matrix, System, matrix_of
+from pyomo_stochplan.control.system import System
 from pyomo_stochplan.errors import InputError, UnsupportedError
+from pyomo_stochplan.problems.movements import Matrix, matrix_of
 from pyomo_stochplan.results.user_terms import Observed, UserTerms
 
 

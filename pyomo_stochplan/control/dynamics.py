@@ -2,7 +2,8 @@
 
 In each period, in this order: decisions are made; goods arrive, and goods leave for other sites and as components;
 demand is served from what is not kept back; and costs are charged on what is left. `simulate`, `evaluate`, `tune` and
-`backtest` all go through this module. The `balance` constraint of the blocks is the same step, in expectation.
+`backtest` all go through this module, and a plan's tables share its `Movements`. The `balance` constraint of the blocks
+is the same step, in expectation.
 
 Arrays are by stock (or route) and path. A Markov chain uses its states as the paths.
 """
@@ -165,14 +166,12 @@ def supply(system: System, state: SystemState, decisions: Decisions) -> Supplied
         orders = _within_stock(system, moved + state.backlog, wanted)
         if orders is not wanted:
             moved, amounts = with_flows(orders)
-        moved = moved - system.takes @ orders
     pipeline = np.concatenate([state.pipeline[1:], np.zeros((1, *net.shape))]) if system.longest else state.pipeline
-    for lead, brings in system.brings.items():
-        arriving = orders if brings.shape == (1, 1) else brings @ orders
-        if lead:
-            pipeline[lead - 1] += arriving
+    for delay, change in system.changes(orders):
+        if delay:
+            pipeline[delay - 1] += change
         else:
-            moved = moved + arriving
+            moved = moved + change
     kept = None if decisions.kept is None else np.clip(moved + state.backlog, 0, decisions.kept)
     return Supplied(orders, None if orders is wanted else wanted - orders, moved, kept, pipeline, amounts)
 

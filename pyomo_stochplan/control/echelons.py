@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.system import Matrix, System, matrix_of
+from pyomo_stochplan.control.system import System
 from pyomo_stochplan.errors import UnsupportedError
+from pyomo_stochplan.problems.movements import Matrix, matrix_of
 
 if TYPE_CHECKING:
     import networkx as nx

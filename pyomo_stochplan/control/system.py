@@ -5,13 +5,11 @@ Arrays have the paths on their last axis. Periods are counted from 0 here.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_stochplan._checks import Array, as_dict, known, text_index
 from pyomo_stochplan._memory import require_memory
@@ -19,39 +17,24 @@ from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.chain import NetworkProblem, horizon_of, network_of
 from pyomo_stochplan.problems.costs import call_cost, rounding_error
 from pyomo_stochplan.problems.features import CORE, FREIGHT, NETWORK, SELLING, Support
+from pyomo_stochplan.problems.movements import Movements
 from pyomo_stochplan.problems.network import first_arrivals
 from pyomo_stochplan.problems.planning import arrays_of
 from pyomo_stochplan.problems.shipping import ShippingData
 from pyomo_stochplan.results.plan import COST_NAMES
 
-Matrix: TypeAlias = "Array | sparse.csr_array"
-
 SUPPORT = Support(NETWORK, CORE | SELLING | FREIGHT)
 """What the dynamics know, and with them `simulate`, the Markov chain of `evaluate`, and `backtest`."""
 
 
-def matrix_of(entries: Sequence[tuple[int, int, float]], shape: tuple[int, int]) -> Matrix:
-    """A matrix from rows, columns and values. A tiny one is faster as an array."""
-    rows, columns, values = np.reshape(entries, (-1, 3)).T
-    matrix = sparse.csr_array((values, (rows.astype(int), columns.astype(int))), shape=shape)
-    return matrix.toarray() if shape[0] * shape[1] <= 64 else matrix
-
-
-class System:
+class System(Movements):
     """The flat network of a problem. With `endless`, every period is like the first and the horizon never ends.
 
     Attributes:
         stocks: The site and item of each stock.
         routes: The site, item and source of each way to fill a stock, lanes included.
-        data: Each site's arrays.
         lanes: Each link's terms.
-        site_stocks: Each site's stocks, as a slice of them all. `site_routes` and `lane_routes` are alike.
-        target: By route, the stock that it fills.
-        lead: By route, its lead time.
         reach: By stock, its longest lead time.
-        brings: For each lead time, the matrix by stock and route of what a unit brings after it.
-        takes: The matrix by stock and route of what a unit draws at once: components, or the goods to be shipped.
-        draws: The stock and route of each entry of `takes`.
         loses: A column by stock of whether its unmet demand is lost; `None` if that is so for none.
         scheduled: By stock and period, the problem's own open orders and goods in transit.
     """
@@ -62,27 +45,15 @@ class System:
         self.problem, self.network, self.endless = problem, network_of(problem), endless
         self.periods, self.stocks, self.routes = horizon_of(problem), self.network.stocks, self.network.routes
         require_memory(200.0 * len(self.stocks) * self.periods, "the tables by item and period", "Use fewer periods.")
-        self.data = [arrays_of(site) for site in self.network.sites.values()]
+        super().__init__({name: arrays_of(site) for name, site in self.network.sites.items()}, self.network.links)
         self.lanes = [
             ShippingData(link.shipping, [c.name for c in link.cargo], self.periods) for link in self.network.links
         ]
         self._check_contracts()
         self.stock_index = {stock: k for k, stock in enumerate(self.stocks)}
-        self.site_stocks = _slices([len(data.items) for data in self.data])
-        spans = _slices([*(len(data.routes) for data in self.data), *(len(link.cargo) for link in self.network.links)])
-        self.site_routes, self.lane_routes = spans[: len(self.data)], spans[len(self.data) :]
-        self.target = np.array([self.stock_index[route[:2]] for route in self.routes], dtype=int)
-        shipped = [link.shipping.lead_time for link in self.network.links for _ in link.cargo]
-        self.lead = np.concatenate([*(data.lead for data in self.data), np.array(shipped, dtype=int)])
         self.longest = int(self.lead.max(initial=0))
         self.reach = np.zeros(len(self.stocks), dtype=int)
         np.maximum.at(self.reach, self.target, self.lead)
-        shape, draws = (len(self.stocks), len(self.routes)), self._draws()
-        self.brings = {
-            lead: matrix_of([(self.target[j], j, 1.0) for j in np.flatnonzero(self.lead == lead).tolist()], shape)
-            for lead in np.unique(self.lead).tolist()
-        }
-        self.draws, self.takes = [(stock, route) for stock, route, _ in draws], matrix_of(draws, shape)
         self.scheduled = self._scheduled()
         self.opening = self.by_site("opening")
         self.loses = self.by_site("loses")[:, None] if any(data.loses.any() for data in self.data) else None
@@ -99,17 +70,6 @@ class System:
                         f"the contract {name!r} from {link.origin!r} to {link.destination!r} has no quantity: only "
                         "contracts that are held can be operated. Give it one, or run the `chain` of a solved plan"
                     )
-
-    def _draws(self) -> list[tuple[int, int, float]]:
-        draws = []
-        for data, stocks, routes in zip(self.data, self.site_stocks, self.site_routes):
-            for parent, part, amount in data.components:
-                making = np.flatnonzero(data.route_item == parent).tolist()
-                draws += [(stocks.start + part, routes.start + route, amount) for route in making]
-        for link, routes in zip(self.network.links, self.lane_routes):
-            for route, cargo in enumerate(link.cargo, routes.start):
-                draws.append((self.stock_index[link.origin, cargo.taken], route, 1.0))
-        return draws
 
     def _scheduled(self) -> Array:
         due = [
@@ -277,8 +237,3 @@ class System:
             net = figures["on_hand"][:, stock] - figures["backlog"][:, stock]
             costs["deviation"] = costs.get("deviation", 0.0) + call_cost(function, net, "SoftTarget cost")
         return costs
-
-
-def _slices(sizes: Sequence[int]) -> list[slice]:
-    ends = np.cumsum([0, *sizes]).tolist()
-    return [slice(start, stop) for start, stop in pairwise(ends)]

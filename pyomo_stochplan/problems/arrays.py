@@ -386,16 +386,6 @@ class PlanningData:
         charged = early & ~self.true_cost[:, None]
         return float((self.stock_cost * self.demand.shortage(free))[charged].sum()) if charged.any() else 0.0
 
-    def arrivals(self, quantity: Array) -> Array:
-        """By item and period, what production by route and release period brings, less the components that it takes."""
-        change = np.zeros((len(self.items), self.length))
-        for lead in np.unique(self.lead[self.lead < self.length]):
-            routes = self.lead == lead
-            np.add.at(change[:, lead:], self.route_item[routes], quantity[routes, : self.length - lead])
-        for parent, part, amount in self.components:
-            change[part] -= amount * quantity[self.route_item == parent].sum(axis=0)
-        return change
-
     def load(self, quantity: Array, setups: Array, periods: slice = slice(None)) -> Array:
         """Capacity used by source, for production of shape (..., routes, periods)."""
         used = self.usage[:, periods] * quantity + self.setup_time[:, periods] * setups

@@ -13,6 +13,7 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.errors import InfeasibleError
 from pyomo_stochplan.problems.arrays import PlanningData
 from pyomo_stochplan.problems.items import Item
+from pyomo_stochplan.problems.movements import supply_at
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.results.notices import warn_about
 from pyomo_stochplan.results.plan import Plan, early_misses, plan_fields
@@ -22,18 +23,18 @@ from pyomo_stochplan.solving.kernel_paths import Answer, milp_prices, net_requir
 
 
 def priced(
-    data: PlanningData, quantity: Array, inflow: Array | float, early: Array
+    data: PlanningData, quantity: Array, supply: Array, early: Array
 ) -> tuple[dict[str, Any], float, pd.DataFrame]:
-    """A site's tables for given production, the cost that its block would give them, and its early misses."""
-    fields = plan_fields(data, quantity, data.free_supply + (data.arrivals(quantity) + inflow).cumsum(axis=1))
+    """A site's tables for its production and supply, the cost that its block would give them, and its early misses."""
+    fields = plan_fields(data, quantity, supply)
     backlog = fields["inventory"]["backlog"].to_numpy().reshape(early.shape)
     credit = (data.holding_cost * backlog)[~early & ~data.true_cost[:, None]].sum()  # holding is on net stock there
     return fields, float(fields["costs"].to_numpy().sum() - credit), early_misses(fields["inventory"], early)
 
 
 def _plan(problem: PlanningProblem, answer: Answer) -> Plan:
-    data = arrays_of(problem)
-    fields, objective, missed = priced(data, answer.production[0], 0.0, data.early(data.first_arrival()[0]))
+    data, quantity = arrays_of(problem), answer.production[0]
+    fields, objective, missed = priced(data, quantity, supply_at(data, quantity), data.early(data.first_arrival()[0]))
     plan = Plan(**answer.header(objective), **fields, problem=problem, _prices=partial(milp_prices, problem))
     warn_about(plan, missed)
     return plan
@@ -55,7 +56,7 @@ def _reference(problem: PlanningProblem) -> Plan | None:
         return None
     quantity = np.zeros(data.unit_cost.shape)
     quantity[data.in_time] = made
-    fields, objective, _ = priced(data, quantity, 0.0, early)
+    fields, objective, _ = priced(data, quantity, supply_at(data, quantity), early)
     reason = "produces up to each quantile, just in time"
     return Plan(
         status="feasible", objective=objective, bound=np.nan, method="milp", reason=reason, **fields, problem=problem

@@ -15,6 +15,7 @@ from pyomo_stochplan.problems.arrays import supply_floor
 from pyomo_stochplan.problems.chain import network_of
 from pyomo_stochplan.problems.costs import PiecewiseCost
 from pyomo_stochplan.problems.features import CORE, FREIGHT, TWO_STAGE, Support
+from pyomo_stochplan.problems.movements import Movements
 from pyomo_stochplan.problems.network import first_arrivals
 from pyomo_stochplan.problems.planning import arrays_of
 from pyomo_stochplan.problems.shipping import ShippingData
@@ -133,12 +134,13 @@ def _run(problem: TwoStageProblem, options: SolveOptions) -> Answer:
 
 
 def _plan(problem: TwoStageProblem, answer: Answer) -> TwoStagePlan:
-    first, second = (arrays_of(stage) for stage in stages_of(problem))
+    network = network_of(problem)
+    first, second = map(arrays_of, network.sites.values())
     terms, flow, early = ShippingData(problem.shipping, [PART], first.length), tidy(answer.flows[0]), _early(problem)
-    arriving = np.zeros((2, first.length))
-    arriving[0, terms.lead :] = flow[0, : max(first.length - terms.lead, 0)]
-    made, first_cost, _ = priced(first, answer.production[0], -flow, early[0])
-    finished, second_cost, missed = priced(second, answer.production[1], arriving, early[1])
+    movements = Movements(dict(zip(network.sites, (first, second))), network.links)
+    supply = movements.planned_supply(np.vstack([*answer.production, flow]))
+    made, first_cost, _ = priced(first, answer.production[0], supply[0], early[0])
+    finished, second_cost, missed = priced(second, answer.production[1], supply[1], early[1])
     freight = float(terms.cheapest(flow).sum())
     lane = lane_plan([PART], first.periods, terms, flow, flow[0], terms.trucks(flow[0]), freight)
     plan = TwoStagePlan(

@@ -15,6 +15,7 @@ from pyomo_stochplan.engine.highs import Clock
 from pyomo_stochplan.engine.settings import DEFAULT_GAP
 from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.problems.arrays import PlanningData
+from pyomo_stochplan.problems.movements import supply_at
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.results.notices import warn_about
 from pyomo_stochplan.results.plan import Plan, early_misses, no_prices, plan_fields
@@ -81,7 +82,7 @@ def _keeps_limits(data: PlanningData, quantity: Array, is_short: bool) -> bool:
 
     free, ordered = data.free_supply, np.zeros(data.holding_cost.shape)
     np.add.at(ordered, data.route_item, quantity)
-    supply, size = free + data.arrivals(quantity).cumsum(axis=1), np.abs(free) + ordered.cumsum(axis=1)
+    supply, size = supply_at(data, quantity), np.abs(free) + ordered.cumsum(axis=1)
     used = [data.load(quantity, quantity > 0), *((usage * quantity).sum(axis=0) for usage in data.resource_usage)]
     limits = np.vstack([data.capacity + data.overtime_limit, data.resource_capacity])
     reachable = ~data.early(data.first_arrival()[0]) & (not is_short)
@@ -128,7 +129,7 @@ def solve_by_decomposition(problem: PlanningProblem, options: SolveOptions) -> P
         raise Undecided("the decomposition found no plan") from None
 
     early, quantity = data.early(data.first_arrival()[0]), found.plan.quantity
-    fields = plan_fields(data, quantity, data.free_supply + data.arrivals(quantity).cumsum(axis=1), early=early)
+    fields = plan_fields(data, quantity, supply_at(data, quantity), early=early)
     # Under a service target, the objective has holding on net stock, and the costs have it on stock on hand.
     on_net_stock = ~early & ~(data.true_cost | data.must_meet)[:, None]
     backlog = fields["inventory"]["backlog"].to_numpy().reshape(early.shape)
