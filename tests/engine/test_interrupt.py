@@ -84,3 +84,33 @@ def test_an_interrupted_lp_stops_and_its_engine_is_usable(monkeypatch):
 def test_a_small_lp_needs_no_thread(monkeypatch):
     monkeypatch.setattr(highs, "run_interruptibly", None)
     assert Engine(packing(20)).run().status == "optimal"
+
+
+COMPILING = """
+import signal
+from llvmlite.binding import ExecutionEngine
+from stochplan_solvers._compile import compiled
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+find_module = ExecutionEngine._find_module_ptr  # LLVM's callback calls this
+
+
+def with_ctrl_c(*arguments):
+    ExecutionEngine._find_module_ptr = find_module
+    signal.raise_signal(signal.SIGINT)
+    return find_module(*arguments)
+
+
+compiled()(lambda x: x)(1)
+double = compiled()(lambda x: 2 * x)
+ExecutionEngine._find_module_ptr = with_ctrl_c
+try:
+    double(1)
+except KeyboardInterrupt:
+    print("interrupted", double(21), signal.getsignal(signal.SIGINT) is signal.default_int_handler)
+"""
+
+
+def test_ctrl_c_is_not_lost_while_a_kernel_is_compiled():
+    done = subprocess.run([sys.executable, "-c", COMPILING], capture_output=True, text=True, timeout=120)
+    assert (done.stdout, done.stderr) == ("interrupted 42 True\n", "")
