@@ -11,10 +11,15 @@ from pyomo.core.base.block import BlockData
 from pyomo_stochplan.blocks import planning_rules as rules
 from pyomo_stochplan.blocks.base import Build, Term, constraints_from, weighted
 from pyomo_stochplan.blocks.curves import BOUND_TANGENTS, Curve, Shortage, UserCost
+from pyomo_stochplan.problems.arrays import PlanningData
 
 
 def _row(block: BlockData, variable: Any, names: list[str]) -> list[Any]:
     return [variable[name, period] for name in names for period in block.as_site.data.periods]
+
+
+def _dearest(data: PlanningData) -> float:
+    return float(max(data.unit_cost.max(initial=0), data.holding_cost.max(), data.shortage_cost.max()))
 
 
 def _backlog(block: BlockData, tangents: int) -> Term:
@@ -56,11 +61,9 @@ def _deviation(block: BlockData, tangents: int) -> Term:
     for i, given in data.deviation_costs.items():
         scale = float(np.abs(data.aim[i]).max() + np.abs(data.free_supply[i]).max()) or 1.0
         field = f"the SoftTarget cost of item {data.items[i]!r}"
-        function = UserCost(given, data.aim[i] - data.demand.total[i], scale, field)
+        function = UserCost(given, data.aim[i] - data.demand.total[i], scale, field, _dearest(data), both_ways=True)
         stock, charge = (_row(block, variable, [data.items[i]]) for variable in (block.inventory, block.deviation_cost))
-        block.as_site.curves.append(
-            Curve(function, stock, charge, np.ones(data.length), function.points(-scale, 2 * tangents))
-        )
+        block.as_site.curves.append(Curve(function, stock, charge, np.ones(data.length), function.points(2 * tangents)))
     return pyo.quicksum(block.deviation_cost.values())
 
 
@@ -79,11 +82,10 @@ def _capacity(block: BlockData, tangents: int, throughput: float) -> Term:
     for s, name in zip(data.cost_functions, names):
         limit = float((data.capacity[s] + data.overtime_limit[s]).max())
         scale = ((limit if np.isfinite(limit) else float(most[data.route_source == s].sum())) or 1.0) * (1 - 2e-8)
-        function = UserCost(data.capacity_cost[s], np.zeros(data.length), scale, f"capacity_cost of source {name!r}")
+        field = f"capacity_cost of source {name!r}"
+        function = UserCost(data.capacity_cost[s], np.zeros(data.length), scale, field, _dearest(data), both_ways=False)
         used, charge = (_row(block, variable, [name]) for variable in (block.used, block.capacity_cost))
-        block.as_site.curves.append(
-            Curve(function, used, charge, np.ones(data.length), function.points(0, 2 * tangents))
-        )
+        block.as_site.curves.append(Curve(function, used, charge, np.ones(data.length), function.points(2 * tangents)))
     return pyo.quicksum(block.capacity_cost.values())
 
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,10 +17,13 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.base import constraints_from
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.problems.costs import call_cost
+from pyomo_stochplan.problems.costs import call_cost, cost_values
 
 BOUND_TANGENTS = 20
 """The fewest tangents of a curve to which `solve` adds none."""
+_DOUBLINGS = 16
+_NEAR, _STEEPEST = 2.0**-10, 1e5
+"""A user's function gets first tangents up to so many times as steep as it is at this share of its scale."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,10 @@ class UserCost:
     origin: Array
     scale: float
     field: str
+    rate: float
+    """The cost of a unit elsewhere in the model."""
+    both_ways: bool
+    """Whether the argument can lie below the origin."""
 
     def __call__(self, argument: Array) -> tuple[Array, Array]:
         point = argument - self.origin
@@ -55,16 +65,45 @@ class UserCost:
         value = call_cost(self.function, point, self.field)
         return value, (call_cost(self.function, ahead, self.field) - value) / (ahead - point)
 
-    def points(self, low: float, count: int) -> Array:
-        """Points from `low` to the scale, closer together near zero, after checking that the function is convex."""
-        grid = np.linspace(low, self.scale, 513)
+    def slope_at(self, gap: float) -> float:
+        """The slope so far from the origin. It is infinite if the function overflows there."""
+        with np.errstate(over="ignore"), contextlib.suppress(OverflowError):
+            if not np.isposinf(cost_values(self.function, np.array([gap]))).any():
+                return float(self(self.origin + gap)[1][0])
+        return math.copysign(math.inf, gap)
+
+    @cached_property
+    def gentle(self) -> float:
+        """A slope of ordinary size: that near the origin, or else the cost of a unit elsewhere in the model."""
+        sides = (-1, 1) if self.both_ways else (1,)
+        return max(self.rate, *(abs(self.slope_at(side * _NEAR * self.scale)) for side in sides))
+
+    def is_too_steep(self, gap: float) -> bool:
+        """Whether a tangent there, as of an exponential, would swamp an LP. `solve` adds it if its plan goes there."""
+        return abs(slope := self.slope_at(gap)) > _STEEPEST * self.gentle > 0 or math.isinf(slope)
+
+    def reach(self, side: int) -> float:
+        """How far the tangents go on one side: to the scale and past the least cost, unless that is too steep."""
+        ends = side * self.scale * 2.0 ** np.arange(_DOUBLINGS if self.both_ways else 0)
+        falls = side * self.slope_at(side * self.scale) < -1e-6 * self.gentle
+        end = side * self.scale
+        with contextlib.suppress(InputError):  # the function need not be defined so far out
+            end = next((2 * float(far) for far in ends if falls and side * self.slope_at(far) > 0), end)
+        while abs(end) > _NEAR * self.scale and self.is_too_steep(end):
+            end *= 0.8
+        return end
+
+    def points(self, count: int) -> Array:
+        """Points within its reach, closer together near the origin, after checking that the function is convex."""
+        low, high = self.reach(-1) if self.both_ways else 0.0, self.reach(1)
+        grid = np.linspace(low, high, 513)
         values = call_cost(self.function, grid, self.field)
         bends_down = np.diff(values, 2) < -1e-9 * np.abs(values).max()
         if bends_down.any():
             near = grid[bends_down.argmax() + 1]
             raise InputError(f"{self.field} must be convex, but bends down near {near:g}; use a PiecewiseCost")
-        half = np.linspace(0, 1, count // (2 if low else 1) + 2) ** 2 * self.scale
-        return (np.concatenate([-half[:0:-1], half]) if low else half)[:, None] + self.origin
+        half = np.linspace(0, 1, count // (2 if low else 1) + 2) ** 2
+        return (np.concatenate([low * half[:0:-1], high * half]) if low else high * half)[:, None] + self.origin
 
 
 @dataclass(frozen=True)
@@ -85,7 +124,8 @@ class Curve:
         points = np.sort(self.points, axis=0)
         values, slopes = self.function(points)
         intercepts = values - slopes * points
-        intercepts[np.abs(intercepts) < 1e-13 * np.abs(values).max(axis=0)] = 0  # rounding must not pass for a need
+        sizes = np.abs(values).max(axis=0) if isinstance(self.function, Shortage) else np.abs(values)
+        intercepts[np.abs(intercepts) < 1e-13 * sizes] = 0  # rounding must not pass for a need
         if isinstance(self.function, Shortage):
             return np.pad(intercepts, ((1, 1), (0, 0))), np.pad(
                 slopes, ((1, 1), (0, 0)), constant_values=((-1, 0), (0, 0))

@@ -9,7 +9,7 @@ import highspy
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Clock
 
 _STATUS = highspy.HighsModelStatus
 _Ending = Literal["optimal", "infeasible", "unbounded", "limit", "failed"]

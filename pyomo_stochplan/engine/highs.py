@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.settings import DEFAULTS, OptionValue, Settings
 from pyomo_stochplan.engine.units import Units, money_unit, open_ended, row_units
@@ -28,6 +28,7 @@ _USUAL_SMALLEST_ENTRY = 1e-9
 ABSOLUTE_GAP = 1e-7
 """In the objective's scaled unit. A smaller gap is the solver's rounding."""
 _FEASIBILITY = 1e-7
+_NO_LIMIT = highspy.kHighsIInf
 _QUICK_LP = 5000
 """Entries. A smaller LP ends within a fraction of a second, so it need not listen for Ctrl-C."""
 _STATUS = highspy.HighsModelStatus
@@ -48,18 +49,6 @@ GiveUp = Callable[[int, float, float], bool]
 
 class NumericalTrouble(SolveError):
     """The solver failed in a way that other units may cure."""
-
-
-class Clock:
-    """The time that is left of a limit."""
-
-    def __init__(self, seconds: float | None = None) -> None:
-        self.limit = seconds
-        self._end = math.inf if seconds is None else time.monotonic() + seconds
-
-    @property
-    def left(self) -> float:
-        return max(self._end - time.monotonic(), 0.0)
 
 
 @dataclass
@@ -231,6 +220,8 @@ class Engine:
         self.highs.setOptionValue("time_limit", seconds + (0.0 if self.discrete else self.highs.getRunTime()))
         if not len(self.integers):
             return
+        nodes = math.inf if clock is None else clock.nodes_left(self._matrix.nnz)
+        self.highs.setOptionValue("mip_max_nodes", int(min(nodes, int(self._given.get("mip_max_nodes", _NO_LIMIT)))))
         # The user's amounts of money are for the search for the least cost, and not for a shortfall or a tie-break.
         applies = self.discrete and self.cost is self.program.cost
         allowed = float(self._given.get("mip_abs_gap", self.settings.absolute_gap or 0.0)) if applies else 0.0
@@ -293,6 +284,8 @@ class Engine:
         if status in _TROUBLE:  # a warm start can end so
             self.highs.clearSolver()
             status = self._call(give_up)
+        if clock is not None:
+            clock.count_run(self._matrix.nnz, max(self.highs.getInfo().mip_node_count, 0) if self.discrete else None)
         if status == _STATUS.kOptimal and not self.discrete:
             self._solution = self.highs.getSolution()
             x = self.unit[: self.n] * np.array(self._solution.col_value)

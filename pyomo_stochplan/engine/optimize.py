@@ -11,9 +11,10 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.engine import audit
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.effort import FEW_INTEGERS, highs_options
 from pyomo_stochplan.engine.gates import least_past_gates
-from pyomo_stochplan.engine.highs import Clock, Engine, NumericalTrouble
+from pyomo_stochplan.engine.highs import Engine, NumericalTrouble
 from pyomo_stochplan.engine.program import ConvexTerms, Program
 from pyomo_stochplan.engine.refine import Refiner
 from pyomo_stochplan.engine.search import OutOfTime, Search, Solution, Start, Unbounded, integers_held, on_lattice

@@ -14,7 +14,8 @@ from pyomo.core.base.var import VarData
 from pyomo.opt import SolverResults
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.engine.highs import Clock, Engine, Run
+from pyomo_stochplan.engine.clock import Clock
+from pyomo_stochplan.engine.highs import Engine, Run
 from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.engine.units import NO_BOUND
 from pyomo_stochplan.errors import InputError, SolveError, UnsupportedError

@@ -12,7 +12,7 @@ from scipy.sparse import csgraph
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.engine.branching import Tree
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.optimize import Optimizer
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.regions import Moving, Regions, Simplex

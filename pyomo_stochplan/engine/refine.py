@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from scipy import sparse
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.engine.highs import Engine
 from pyomo_stochplan.engine.program import ConvexTerms
+from pyomo_stochplan.errors import InputError
 
 
 class Refiner:
@@ -63,13 +65,37 @@ class Refiner:
             new = np.where(wanted, new, at)
             values, slopes = curve.function(new)
             wanted[::2] &= np.abs(slopes[::2] - slopes[1]) > 1e-12 * slope_unit
-            self._points[place] = np.vstack([points, np.where(wanted, new, np.nan)])
-            terms = np.nonzero(wanted)[1]
-            count = len(terms)
-            columns = np.column_stack([curve.epigraph[terms], curve.argument[terms]]).ravel()
-            slope = np.where(np.abs(slopes[wanted]) > 1e-9 * slope_unit[terms], slopes[wanted], 0.0)
-            entries = np.column_stack([np.ones(count), -slope]).ravel()
-            rows = sparse.csr_array((entries, columns, 2 * np.arange(count + 1)), shape=(count, engine.n))
-            engine.add_rows(rows, values[wanted] - slope * new[wanted], np.full(count, np.inf), unit[terms])
+            self._add_tangents(engine, place, new, wanted, values, slopes)
             added = True
         return added
+
+    def reach_further(self, engine: Engine) -> bool:
+        """Add tangents beyond the outermost ones where those are steeper, and say whether there were any.
+
+        An LP can be unbounded only because its tangents end before the function has turned upwards.
+        """
+        added = False
+        for place, curve in enumerate(self.curves):
+            ends = np.array([np.nanmin(self._points[place], axis=0), np.nanmax(self._points[place], axis=0)])
+            for end, other in (ends, ends[::-1]):
+                new = np.clip(end + 3 * (end - other), engine.low[curve.argument], engine.high[curve.argument])
+                with np.errstate(all="ignore"), suppress(InputError, ArithmeticError):  # the function ends before that
+                    (values, slopes), before = curve.function(new[None]), curve.function(end)[1]
+                    steeper = np.abs(slopes - before) > 1e-6 * np.abs(before)
+                    self._add_tangents(engine, place, new[None], steeper, values, slopes)
+                    added |= bool(steeper.any())
+        return added
+
+    def _add_tangents(self, engine: Engine, place: int, at: Array, wanted: Array, values: Array, slopes: Array) -> None:
+        """Add the wanted ones of some tangents of a curve. The tables are by tangent and term."""
+        if not wanted.any():
+            return
+        curve, terms = self.curves[place], np.nonzero(wanted)[1]
+        self._points[place] = np.vstack([self._points[place], np.where(wanted, at, np.nan)])
+        unit, count = engine.unit[curve.epigraph[terms]], len(terms)
+        columns = np.column_stack([curve.epigraph[terms], curve.argument[terms]]).ravel()
+        slope_unit = unit / engine.unit[curve.argument[terms]]
+        slope = np.where(np.abs(slopes[wanted]) > 1e-9 * slope_unit, slopes[wanted], 0.0)
+        entries = np.column_stack([np.ones(count), -slope]).ravel()
+        rows = sparse.csr_array((entries, columns, 2 * np.arange(count + 1)), shape=(count, engine.n))
+        engine.add_rows(rows, values[wanted] - slope * at[wanted], np.full(count, np.inf), unit)

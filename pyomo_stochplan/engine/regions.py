@@ -29,6 +29,8 @@ _WEIGHTS = np.array([1e6, 1e3, 1e-2, 1e-4, 1e-6])
 _MOST_REGIONS = 256
 _CREDIT, _PRICE_OF_A_REGION = 200.0, 4.0
 """Regions are made while they pay: each costs about four solves, and each case that one answers saves one."""
+_USUAL_REGION, _LARGEST_REGION, _KEPT_ENTRIES = 1e6, 1e7, 2.56e8
+"""A region is dense, with an entry for each bound and each moving value. A larger one than usual costs more."""
 _DENSE = 50_000
 """Entries. A smaller matrix is faster as an array."""
 
@@ -70,6 +72,7 @@ class Simplex:
     def __init__(self, program: Program, moving: Moving, outputs: sparse.sparray) -> None:
         self._program, self._moving, self._outputs = program, moving, _compact(outputs)
         self.size, self.credit, self.solves = outputs.shape[0], _CREDIT, 0
+        self.entries = len(program.low) * (len(moving.where) + 1)
         self._engine = engine = Engine(program, units=Units.ones(program.matrix))
         self._unseen = np.unique(program.matrix.indices[audit.dropped_entries(program.matrix)])
         self._objectives = program.objectives()
@@ -168,9 +171,10 @@ class Simplex:
 
     def _affordable(self) -> bool:
         self.credit += 0.05
-        pays = self.credit >= _PRICE_OF_A_REGION
+        price = _PRICE_OF_A_REGION * max(self.entries / _USUAL_REGION, 1)
+        pays = self.credit >= price and self.entries <= _LARGEST_REGION
         if pays:
-            self.credit -= _PRICE_OF_A_REGION
+            self.credit -= price
         return pays
 
     def solve(self, values: Array) -> tuple[Array, _Region | None]:
@@ -210,7 +214,8 @@ class Regions:
         cases, rest = np.arange(values.shape[1]), np.vstack([values, np.ones(values.shape[1])])
         slack = -1e-10 - 1e-14 * np.abs(values).max(initial=0)
         self._regions.sort(key=lambda region: -region.hits)
-        del self._regions[_MOST_REGIONS if simplex.credit > _CREDIT else _MOST_REGIONS // 8 :]
+        room = int(min(_MOST_REGIONS, _KEPT_ENTRIES / max(simplex.entries, 1)))
+        del self._regions[room if simplex.credit > _CREDIT else room // 8 :]
         untried = self._regions[::-1]
         while len(cases):
             if not untried:

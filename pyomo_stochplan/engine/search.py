@@ -10,15 +10,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.effort import Patience
-from pyomo_stochplan.engine.highs import ABSOLUTE_GAP, Clock, Engine, NumericalTrouble, Run
+from pyomo_stochplan.engine.highs import ABSOLUTE_GAP, Engine, NumericalTrouble, Run
 from pyomo_stochplan.engine.lattice import rounded_bounds
 from pyomo_stochplan.engine.other_solvers import run_other
 from pyomo_stochplan.engine.refine import Refiner
 from pyomo_stochplan.engine.ties import clean_duals
 from pyomo_stochplan.errors import SolveError
 
-_ROUNDS = 100
+_ROUNDS, _REACHES = 100, 8
 _BRANCH_DEPTH, _MOST_BRANCHES = 12, 400
 Start = tuple[Array, Array]
 """Some columns, and values for them to start from."""
@@ -110,6 +111,16 @@ class Search:
             raise Unbounded("the model is unbounded: its objective can improve without limit")
         return run
 
+    def _relaxation(self) -> Run:
+        """The run of the LP. If it seems unbounded, the tangents are first made to reach further."""
+        for _ in range(_REACHES if self._refiner else 0):
+            try:
+                return self._run(0.0)
+            except Unbounded:
+                if not (self._refiner and self._refiner.reach_further(self.engine)):
+                    raise
+        return self._run(0.0)
+
     def _value(self, x: Array) -> float:
         return float(self.engine.cost @ x) + self.engine.offset
 
@@ -188,10 +199,10 @@ class Search:
         engine = self.engine
         engine.set_discrete(False)
         if not len(engine.integers):
-            return self._refined(self._run(0.0), 0.9)
+            return self._refined(self._relaxation(), 0.9)
         if not self._refiner:
             return self._integer(self.gap, start)
-        if self._refined(self._run(0.0), 100.0) is None:
+        if self._refined(self._relaxation(), 100.0) is None:
             return None
         best, bound = None, -math.inf
         for _ in range(_ROUNDS):

@@ -7,7 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.engine.highs import Clock, Engine
+from pyomo_stochplan.engine.clock import Clock
+from pyomo_stochplan.engine.highs import Engine
 from pyomo_stochplan.errors import SolveError
 
 _WORTH_PRESOLVE = 5000

@@ -81,14 +81,18 @@ class PiecewiseCost:
         return cost
 
 
-def call_cost(function: Callable[[Any], Any], argument: Array, field: str) -> Array:
+def cost_values(function: Callable[[Any], Any], argument: Array) -> Array:
     """A user's cost function at every element of `argument`, whether it takes arrays or only single numbers."""
     try:
         values = np.asarray(function(argument), dtype=float)
     except (TypeError, ValueError):
         values = np.empty(0)
-    if values.shape != argument.shape:
-        values = np.vectorize(function, otypes=[float])(argument)
+    return values if values.shape == argument.shape else np.vectorize(function, otypes=[float])(argument)
+
+
+def call_cost(function: Callable[[Any], Any], argument: Array, field: str) -> Array:
+    """As `cost_values`, all of which must be finite."""
+    values = cost_values(function, argument)
     if not np.isfinite(values).all():
         raise InputError(f"{field} is not finite at {argument[~np.isfinite(values)][0]:g}")
     return values

@@ -12,7 +12,8 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.limits import gates, has_limits, size_limits
 from pyomo_stochplan.blocks.reach import connected
 from pyomo_stochplan.blocks.site import Site
-from pyomo_stochplan.engine.highs import Clock, Engine
+from pyomo_stochplan.engine.clock import Clock
+from pyomo_stochplan.engine.highs import Engine
 from pyomo_stochplan.engine.optimize import Optimizer, Solution
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.errors import SolveError

@@ -17,16 +17,20 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.base import entries
 from pyomo_stochplan.blocks.limits import limits_set_by_user
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Allowance, Clock
 from pyomo_stochplan.engine.optimize import Optimizer, Solution
 from pyomo_stochplan.errors import InfeasibleError, SolveError
 from pyomo_stochplan.results.plan import describe_shortfalls
 from pyomo_stochplan.solving.compiled import Compiled
 from pyomo_stochplan.solving.elastic import Elastic, site_name
 
-SECONDS = 30.0
-"""The most that is spent on each step of an explanation."""
+_WORK, _SECONDS = 5e7, 30.0
 _NAMED = 6
+
+
+def allowance(solver: str = "highs") -> Clock:
+    """The most that is spent on each step of an explanation. Only HiGHS tells us its work, so others get a time."""
+    return Allowance(_WORK) if solver == "highs" else Clock(_SECONDS)
 
 
 @dataclass(frozen=True)
@@ -112,7 +116,7 @@ def _culprits(elastic: Elastic, edits: list[_Edit], shortfall: float) -> list[st
     if not edits:
         return []
     program = elastic.program
-    optimizer = Optimizer(program, elastic.compiled.curves, clock=Clock(SECONDS))
+    optimizer = Optimizer(program, elastic.compiled.curves, clock=allowance())
     engine, sizes = optimizer.engine, [len(edit.where) for edit in edits]
     everywhere = np.array([place for edit in edits for place in edit.where], dtype=int)
     low, high = np.repeat([edit.low for edit in edits], sizes), np.repeat([edit.high for edit in edits], sizes)

@@ -20,7 +20,7 @@ from pyomo_stochplan.blocks.limits import HEADROOM, size_limits
 from pyomo_stochplan.blocks.models import model_of
 from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.blocks.status import Record
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.optimize import DEFAULT_GAP, Optimizer, Solution
 from pyomo_stochplan.engine.other_solvers import find_solver
 from pyomo_stochplan.engine.search import Unbounded
@@ -32,7 +32,7 @@ from pyomo_stochplan.results.plan import PRICE_COLUMNS, Plan
 from pyomo_stochplan.solving.api import SolveOptions
 from pyomo_stochplan.solving.big_m import repriced, restorer, watch, widen, with_room
 from pyomo_stochplan.solving.compiled import Compiled
-from pyomo_stochplan.solving.diagnosis import SECONDS, explain
+from pyomo_stochplan.solving.diagnosis import allowance, explain
 from pyomo_stochplan.solving.elastic import Elastic
 from pyomo_stochplan.solving.lost_sales import solve_and_load
 
@@ -121,13 +121,14 @@ def _least_shortfall(compiled: Compiled, options: SolveOptions, clock: Clock) ->
 
 def _closest(compiled: Compiled, options: SolveOptions, clock: Clock) -> _Found:
     """The cheapest solution with the least shortfall, and whether it has any; or the error that explains it."""
-    budget = clock if options.on_shortfall == "minimize" or clock.limit else Clock(SECONDS)
+    budget = clock if options.on_shortfall == "minimize" or clock.limit else allowance(options.solver)
     try:
         elastic, optimizer, closest = _least_shortfall(compiled, options, budget)
     except SolveError:
         if options.on_shortfall == "minimize" or budget.left:
             raise
-        raise InfeasibleError("no plan meets the targets, and the time ran out before the cause was found") from None
+        ended = "the time ran out" if budget.limit else "the search was given up"
+        raise InfeasibleError(f"no plan meets the targets, and {ended} before the cause was found") from None
     compiled, n = elastic.compiled, elastic.compiled.program.columns
     short = closest is None or elastic.is_short(closest.x)
     if closest is None or (short and options.on_shortfall == "raise"):

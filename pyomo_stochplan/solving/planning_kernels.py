@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.optimize import DEFAULT_GAP
 from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.problems.arrays import PlanningData, supply_floor

@@ -28,7 +28,7 @@ SOLVED, UNBOUNDED, INFEASIBLE, STUCK, UNPROVED = range(5)
 """An unproved solution is feasible, but its multipliers are too inexact for a bound."""
 FAR = 1e6
 """Stands in for a missing bound. A solution that leans on it is reported as unbounded."""
-_FAR_COST = 1e13
+FAR_COST = 1e13
 _FEASIBLE, _NEARLY_FEASIBLE, _LEAST_PIVOT, _DUAL_SLACK, _DUAL_ERROR = 1e-9, 1e-6, 1e-9, 1e-12, 1e-9
 _BLOCK = 128
 _PIVOTS_BETWEEN_RESTARTS = 50
@@ -274,7 +274,7 @@ def _pivot(bases: Bases, t: int, scratch: Scratch, number: int, violation: float
             rate += entering[nonzero[k]] * inverse[j, nonzero[k]]
         rates[j] = rate
         if rate > _LEAST_PIVOT:
-            limit = min(limit, (duals[j] + _DUAL_SLACK) / rate)
+            limit = min(limit, (duals[j] * (1 + 1e-14) + _DUAL_SLACK) / rate)  # a large dual would swallow the slack
     leaving, largest = -1, _LEAST_PIVOT
     for j in range(n):
         if rates[j] > largest and duals[j] <= limit * rates[j]:
@@ -332,7 +332,7 @@ def set_bounds(programs: Programs, t: int, scratch: Scratch) -> None:
     """Take the bounds of a period's decisions, for the next calls of `solve`."""
     n = len(scratch.low)
     for j in range(n):
-        far = FAR if j < n - 1 else _FAR_COST
+        far = FAR if j < n - 1 else FAR_COST
         low, high = programs.low[t, j], programs.high[t, j]
         scratch.low[j] = low if low > -np.inf else min(high, 0.0) - far
         scratch.high[j] = high if high < np.inf else max(low, 0.0) + far

@@ -234,6 +234,14 @@ def test_a_basis_that_is_not_optimal_for_each_objective_in_turn_is_caught(rng):
         check(rng, integers=False, paths=20)
 
 
+def test_a_window_too_large_for_regions_decides_the_same(monkeypatch):
+    problem = single(sp.Normal(50, 10), 8, service=sp.NoStockout(0.9), capacity=60, initial_inventory=40)
+    usual = sp.simulate(problem, sp.RollingHorizon(4), 30, seed=0)
+    monkeypatch.setattr(regions, "_LARGEST_REGION", 0)
+    monkeypatch.setattr(regions, "_Region", None)
+    assert sp.simulate(problem, sp.RollingHorizon(4), 30, seed=0).path_costs == approx(usual.path_costs)
+
+
 def test_most_decisions_need_no_solver(monkeypatch):
     solves, solve = [], regions.Simplex.solve
     monkeypatch.setattr(regions.Simplex, "solve", lambda *arguments: solves.append(1) or solve(*arguments))

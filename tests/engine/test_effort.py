@@ -1,6 +1,7 @@
 """Searches that would stall: rounded bounds, narrowed big Ms, and giving up by work done."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -12,10 +13,12 @@ from scipy import optimize
 import pyomo_stochplan as sp
 from hard_models import market_split
 from instances import generators, pick
+from pyomo_stochplan.engine import clock
 from pyomo_stochplan.engine.effort import Patience
 from pyomo_stochplan.engine.highs import Engine
 from pyomo_stochplan.engine.optimize import Optimizer
 from pyomo_stochplan.engine.settings import Settings
+from pyomo_stochplan.solving import diagnosis
 from pyomo_stochplan.solving.compiled import Compiled
 from support import model_for, single
 
@@ -102,3 +105,31 @@ def test_patience_lasts_while_the_gap_closes():
     assert gives_up([8, 6, 4, 2]) == [False] * 4
     assert gives_up([8, 6, 5.9, 1]) == [False, False, True, True]
     assert gives_up([np.inf] * 4) == [False] * 4
+
+
+def conflict_behind_a_hard_search():
+    m = market_split(2, 12)
+    m.plan = sp.PlanningBlock(problem=single(10, 3))
+    m.closed = pyo.Constraint(expr=m.plan.production["x", "plant", 1] + m.cost.expr <= 9)
+    return m
+
+
+def test_an_explanation_is_limited_by_work_and_not_by_time(monkeypatch):
+    def message():
+        with pytest.raises(sp.InfeasibleError) as error:
+            sp.solve(conflict_behind_a_hard_search())
+        return str(error.value)
+
+    whole = message()
+    assert "closed" in whole
+    hours = itertools.count(step=3600)
+    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: next(hours)))
+    assert message() == whole
+    monkeypatch.setattr(diagnosis, "_WORK", 1)
+    assert "closed" not in message()
+
+
+def test_an_allowance_ends_a_search_after_its_nodes():
+    program, allowance = Compiled(market_split()).program, clock.Allowance(500 * 300)
+    found = Optimizer(program, gap=0, clock=allowance).solve()
+    assert found.bound < found.objective and allowance.left == 0

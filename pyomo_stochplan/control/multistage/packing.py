@@ -13,7 +13,7 @@ from pyomo_stochplan.control.multistage.laws import joint_cells
 from pyomo_stochplan.control.multistage.parts import Part
 from pyomo_stochplan.control.multistage.stages import Stage
 from stochplan_solvers.cutting import Chance
-from stochplan_solvers.period_program import Cuts, Programs
+from stochplan_solvers.period_program import FAR_COST, Cuts, Programs
 
 _CELLS_FOR_FEW = {1: (24, 64), 2: (14, 24), 3: (5, 8)}
 """By the number of random demands, the cells for each, at first and later."""
@@ -34,6 +34,14 @@ def outcome_forms(part: Part, stage: Stage) -> Array:
     backlogs = part.backlogs[part.kinked & (part.backlogs >= 0)]
     waiting = (part.decisions + backlogs[:, None] == np.arange(len(stage.cost))) * 1.0
     return np.vstack([stage.after, stage.supplies[part.kinked], waiting])
+
+
+def _highs(stage: Stage) -> Array:
+    """The upper bounds. What only costs, such as a cost function's value, may be huge and yet is no endless gain."""
+    n = len(stage.high)
+    moves = np.vstack([stage.supplies, stage.after])[:, :n].any(axis=0)
+    only_costs = (stage.cost[:n] > 0) & (stage.rows[:, :n] >= 0).all(axis=0) & ~moves
+    return np.where(only_costs, np.minimum(stage.high, FAR_COST), stage.high)
 
 
 def programs_of(part: Part, cyclic: bool) -> Programs:
@@ -66,7 +74,7 @@ def programs_of(part: Part, cyclic: bool) -> Programs:
     return Programs(
         cost=cost,
         low=np.pad([stage.low for stage in stages], ((0, 0), (0, 1)), constant_values=-np.inf),
-        high=np.pad([stage.high for stage in stages], ((0, 0), (0, 1)), constant_values=np.inf),
+        high=np.pad([_highs(stage) for stage in stages], ((0, 0), (0, 1)), constant_values=np.inf),
         units=np.pad(part.units, (0, 1)),
         starts=starts.astype(np.int64),
         columns=np.where(matrix.indices < n, matrix.indices, matrix.indices + 1).astype(np.int64),

@@ -13,6 +13,8 @@ from pyomo_stochplan.control.multistage.laws import Law
 from pyomo_stochplan.control.multistage.model import StagedModel
 from pyomo_stochplan.control.multistage.stages import Stage
 
+_OUTLYING = np.log(1e3)
+
 
 @dataclass(frozen=True, eq=False)
 class Part:
@@ -82,8 +84,10 @@ def _scales(model: StagedModel) -> Array:
             related[:, -1] = False
             if not related.any():
                 break
-            logs = np.log(np.divide(sizes[:, None], links, out=np.ones(links.shape), where=related)).sum(axis=0)
-            scales = np.where(related.any(axis=0), np.exp(logs / np.maximum(related.sum(axis=0), 1)), scales)
+            found = related.any(axis=0)
+            logs = np.log(np.divide(sizes[:, None], links, out=np.full(links.shape, np.nan), where=related))[:, found]
+            middle = np.nanmedian(logs, axis=0)  # a tangent that is all but flat must not set the scale
+            scales[found] = np.exp(np.nanmean(np.clip(logs, middle - _OUTLYING, middle + _OUTLYING), axis=0))
     return scales
 
 

@@ -120,30 +120,26 @@ class _Library:
         self.balances = [row for site in block.as_sites() for row in site.block.balance.values()]
 
 
-def _until_too_steep(function: UserCost, steps: Array) -> Array:
-    """The first of these steps from the origin, up to where a slope, such as an exponential's, would swamp the LP."""
-    steepest = 1e3 * np.abs(function(function.origin + steps[0])[1]).max()
-    for count, step in enumerate(steps):
-        if np.abs(function(function.origin + step)[1]).max() > steepest > 0:
-            return steps[:count]
-    return steps
-
-
 def _wider_tangents(block: ProblemBlockData) -> list[object]:
     """The block's tangents span one period's demand, but a policy may make, hold or owe that of many."""
     rows = []
-    for curve in (curve for site in block.as_sites() for curve in site.curves):
-        if isinstance(curve.function, UserCost):
-            origin, reach = curve.function.origin, curve.function.scale * 1.06 ** np.arange(1, 60)[:, None]
-            data = next(site.data for site in block.as_sites() if any(curve is other for other in site.curves))
-            if curve.argument[0].parent_component().local_name == "used":
-                source = data.sources.index(curve.argument[0].index()[0])
-                reach = reach[reach[:, 0] < data.capacity[source, 0] + data.overtime_limit[source, 0]]
-            else:
-                reach = np.vstack([_until_too_steep(curve.function, side) for side in (reach, -reach)])
-            for point in origin + reach:
-                (value,), (slope,) = curve.function(point)
-                rows.append(curve.epigraph[0] - float(slope) * curve.argument[0] >= float(value - slope * point[0]))
+    for data, curve in ((site.data, curve) for site in block.as_sites() for curve in site.curves):
+        if not isinstance(function := curve.function, UserCost):
+            continue
+        most = np.inf
+        if not function.both_ways:
+            source = data.sources.index(curve.argument[0].index()[0])
+            most = data.capacity[source, 0] + data.overtime_limit[source, 0]
+        for side in (1, -1) if function.both_ways else (1,):
+            gaps = function.reach(side) * 1.06 ** np.arange(60)
+            last = function.slope_at(gaps[0])
+            for gap in gaps[1:]:
+                if gap >= most or function.is_too_steep(gap):
+                    break
+                (value,), (slope,) = function(point := function.origin + gap)
+                if abs(slope - last) > 1e-6 * function.gentle:
+                    rows.append(curve.epigraph[0] - float(slope) * curve.argument[0] >= float(value - slope * point[0]))
+                    last = slope
     return rows
 
 

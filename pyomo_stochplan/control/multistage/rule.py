@@ -12,6 +12,7 @@ from pyomo_stochplan.control.multistage.parts import Part
 from pyomo_stochplan.errors import InfeasibleError, SolveError
 from stochplan_solvers.cutting import Chance, decide, operate
 from stochplan_solvers.period_program import (
+    FAR_COST,
     INFEASIBLE,
     SOLVED,
     UNBOUNDED,
@@ -35,10 +36,7 @@ def check_status(status: int, when: str) -> None:
     if status == INFEASIBLE:
         raise InfeasibleError(f"{when}, no decisions meet the constraints of customize")
     if status == UNBOUNDED:
-        raise SolveError(
-            f"{when}, the model is unbounded: some decision earns money without limit, "
-            "or a cost function of your own is too steep to be trained on"
-        )
+        raise SolveError(f"{when}, the model is unbounded: some decision earns money without limit")
     if status not in (SOLVED, UNPROVED):
         raise SolveError(f"{when}, the program could not be solved: its numbers differ too much in size")
 
@@ -81,7 +79,7 @@ class Rule:
 def rule_of(part: Part, programs: Programs, cuts: Cuts, mean: Chance) -> Rule:
     """The rule that follows some cuts. Of equally good decisions it takes less, and from the first source."""
     n, room = part.decisions, int(cuts.counts.max())
-    towards_a_bound = np.where(np.isfinite(programs.low), 1.0, np.where(np.isfinite(programs.high), -1.0, 0.0))
+    towards_a_bound = np.where(np.isfinite(programs.low), 1.0, np.where(programs.high < FAR_COST, -1.0, 0.0))
     cost = programs.cost.copy()
     cost[:, :n] += _TIE_BREAK * towards_a_bound[:, :n] * np.sqrt(np.linspace(1, 2, n))
     programs = programs._replace(cost=cost)

@@ -234,10 +234,19 @@ class StageBuilder:
         (self._hard if slack is None else self._soft).append(form)
         self.slacks += [] if slack is None else [slack]
 
+    def _always_met(self, rows: Array) -> Array:
+        """By row: whether some decision can meet it in any state and harm no other, as a cost function's value can."""
+        columns, reading = self._columns[self._routes :], self._reading
+        weights, moves_goods = rows[:, columns], self._supplies[:, columns].any(axis=0)
+        may_rise = np.isinf(reading.high[self._routes :]) & (weights >= 0).all(axis=0)
+        may_fall = np.isinf(reading.low[self._routes :]) & (weights <= 0).all(axis=0)
+        return np.count_nonzero(weights[:, (may_rise | may_fall) & ~moves_goods], axis=1) > 0
+
     def _add_rows(self) -> None:
         """The model's rows, and those that keep a stock from giving what it lacks."""
         frame, layout, labels = self._frame, self._frame.layout, self._frame.system.stock_labels
-        for form, name in zip(self._expected(self._reading.rows), self._reading.names):
+        rows = self._expected(self._reading.rows)
+        for form, name, is_met in zip(rows, self._reading.names, self._always_met(rows)):
             rewarded = np.flatnonzero((form[frame.shortages] > 0) & ~frame.chooses)
             if len(rewarded):
                 raise UnsupportedError(
@@ -245,7 +254,7 @@ class StageBuilder:
                     "cost is not convex. Use RollingHorizon, or for a floor under the stock min_inventory"
                 )
             follows_state = form[frame.decisions : -1].any() or form[frame.shortages].any()
-            self._add(form, Slack(name, _MUST_HOLD, True) if follows_state else None)
+            self._add(form, Slack(name, _MUST_HOLD, True) if follows_state and not is_met else None)
         backlogs = self._state(layout.backlogs)
         for stock in np.flatnonzero(layout.drawn):
             slack = Slack(f"the outflow of {labels[stock]!r}", _MUST_HOLD) if layout.fed[stock] else None

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.solving.decomposition.incumbent import Incumbent
 from pyomo_stochplan.solving.decomposition.linear import Optimum

@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.engine.highs import Clock, Engine, Run
+from pyomo_stochplan.engine.clock import Clock
+from pyomo_stochplan.engine.highs import Engine, Run
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.settings import DEFAULT_GAP, Settings
 from pyomo_stochplan.solving.decomposition.linear import Optimum, Quantities

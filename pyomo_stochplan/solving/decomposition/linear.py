@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.solving.decomposition.choices import AllChoices, Choices, OfferColumns
 from pyomo_stochplan.solving.decomposition.plant import (
     TOLERANCE,

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.solving.decomposition.plant import TOLERANCE, Extras, NoPlanExists, OutOfTime, Plant
 from pyomo_stochplan.solving.decomposition.prices import BoxedProgram, check_for_proof
 from stochplan_solvers.item_plans import Columns, cheapest_plans, plan_loads

@@ -12,7 +12,7 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.base import entries
 from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.blocks.status import Record
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.optimize import Solution
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.errors import InfeasibleError, SolveError

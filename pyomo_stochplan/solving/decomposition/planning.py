@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import DEFAULT_GAP
 from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.problems.arrays import PlanningData

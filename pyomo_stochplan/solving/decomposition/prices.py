@@ -11,8 +11,8 @@ from scipy.optimize import Bounds, minimize
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._threads import one_thread
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.growing import GrowingProgram, Vertex
-from pyomo_stochplan.engine.highs import Clock
 from pyomo_stochplan.solving.decomposition.plant import TOLERANCE, NoPlanExists, OutOfTime, Rows, Stuck
 
 Response = Callable[[Array], tuple[float, Array]]

@@ -10,7 +10,8 @@ from functools import partial
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.engine.highs import Clock, Run
+from pyomo_stochplan.engine.clock import Clock
+from pyomo_stochplan.engine.highs import Run
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.solving.decomposition.incumbent import NODES, Incumbent
 from pyomo_stochplan.solving.decomposition.master import Master, Pricer

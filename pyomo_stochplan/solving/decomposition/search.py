@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.solving.decomposition.incumbent import NODES, Incumbent
 from pyomo_stochplan.solving.decomposition.linear import Optimum

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.errors import InfeasibleError, SolveError
 from pyomo_stochplan.results.plan import describe_shortfalls

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.solving.decomposition.master import kernel_columns
 from pyomo_stochplan.solving.decomposition.plant import Bill, Decisions, Plant
 from stochplan_solvers import late_lots

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.problems.items import Item, Source
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.site import Site
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.solving.compiled import Compiled

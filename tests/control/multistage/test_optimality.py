@@ -91,11 +91,23 @@ def test_a_fourth_power_is_followed_on_even_demand():
     assert 0.99 * least <= sp.tune(problem, sp.DynamicPolicy, gap=0.01).bound <= least + 1e-6
 
 
-def test_a_cost_function_that_is_too_steep_is_named_as_a_cause():
-    item = sp.Item("x", [12, 5, 17], 1, service=sp.SoftTarget(0.7, cost=lambda gap: gap**4 / 100))
-    problem = sp.PlanningProblem(3, [item], [sp.Source("plant", unit_cost=9, lead_time=2)])
-    with pytest.raises(sp.SolveError, match="cost function of your own is too steep"):
-        sp.tune(problem, sp.DynamicPolicy, gap=0.01)
+STEEP_COSTS = {
+    "fourth power": (lambda gap: gap**4 / 100, 2),
+    "sixth power": (lambda gap: gap**6 / 1e4, 2),
+    "cosh": (lambda gap: np.cosh(gap / 6), 2),
+    "exponential": (lambda gap: np.exp(-gap), 0),
+    "exponential, deep in backlog": (lambda gap: np.exp(-gap / 3), 5),
+    "least far from its target": (lambda gap: (gap - 1000) ** 2 / 20, 5),
+}
+
+
+@pytest.mark.parametrize(("cost", "lead_time"), STEEP_COSTS.values(), ids=STEEP_COSTS)
+def test_a_steep_cost_function_gets_the_plans_cost(cost, lead_time):
+    item = sp.Item("x", [12, 5, 17, 9, 10, 14, 3, 11], 1, service=sp.SoftTarget(0.7, cost=cost))
+    problem = sp.PlanningProblem(8, [item], [sp.Source("plant", unit_cost=9, lead_time=lead_time)])
+    least, policy = sp.solve(problem).expected_cost / 8, sp.tune(problem, sp.DynamicPolicy, gap=0.01)
+    assert policy.cost.mean == pytest.approx(least, rel=0.01)
+    assert policy.bound <= least * (1 + 1e-6)
 
 
 def test_a_gap_that_a_backlog_beyond_the_tangents_keeps_open_is_not_called_reached():

@@ -9,7 +9,7 @@ import pytest
 
 import pyomo_stochplan as sp
 from plants import assembly, assert_model_agrees, catalogue, lot_sizing, total_demand, with_source
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.solving.decomposition import planning
 from pyomo_stochplan.solving.decomposition.plant import Decisions
 from support import model_for, single

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 import pyomo_stochplan as sp
 from instances import generators
 from plants import assembly, small_plant, with_source
-from pyomo_stochplan.engine.highs import Clock
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.problems.planning import arrays_of
 from pyomo_stochplan.solving.decomposition.bill import with_bill
 from pyomo_stochplan.solving.decomposition.from_problem import plant_of
