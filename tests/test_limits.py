@@ -98,6 +98,12 @@ for number, call in enumerate([
     lambda: sp.solve(sp.PeriodicPushPullProblem(52, sp.Poisson(1e4), None, (1, 1), (1, 1), 5, 2)),
     lambda: sp.solve(sp.NoBCProblem([item], 5, total=2 * 10**7)),
     lambda: sp.simulate(sp.NoBCProblem([item], 5), {"x": 4}, 10**6, periods=10**7),
+    lambda: sp.simulate(single(sp.Poisson(3), 10**6, service=target), sp.BaseStock(4), 2 * 10**7),
+    lambda: sp.evaluate(single(sp.Poisson(3), 10**7, service=target), sp.BaseStock(4)),
+    lambda: sp.tune(single(sp.Poisson(1e7), 52, backorder_cost=9, lead_time=5), sp.ReorderPoint),
+    lambda: sp.tune(single(sp.Poisson(6e6), 52, backorder_cost=9), sp.ReorderPoint),
+    lambda: sp.tune(single(sp.Poisson(3), 10**8, backorder_cost=9), sp.ReorderPoint),
+    lambda: sp.tune(single(sp.Poisson(3), 10**6, backorder_cost=9), sp.DynamicPolicy),
 ]):
     print(number, flush=True)
     with pytest.raises(sp.TooLargeError):
@@ -142,3 +148,8 @@ def test_huge_cycles_and_stocks_have_answers():
     assert sp.evaluate(problem, sp.CyclicRule(10**15)).cost.mean == approx(1.5e15)
     full = sp.PeriodicPushPullProblem(2, coin, 2, (0, 0), (1, 1), 1, 2, start=(10**12,) * 3)
     assert sp.evaluate(full, lambda state, period: (0, 0)).cost.mean == approx(3e12 - 5.25, abs=0.01)
+
+
+def test_a_rule_is_tuned_for_a_heavy_tail():
+    law = stats.zipf(3.5)
+    assert sp.tune(single(law, 52, backorder_cost=30), sp.BaseStock).level == law.ppf(30 / 31)

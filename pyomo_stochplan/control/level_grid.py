@@ -26,11 +26,13 @@ class Scale(NamedTuple):
 
     Attributes:
         lattice: The largest step of which all its values are multiples; `None` if it is not discrete.
+        values: The most values that it takes in a period, if it is discrete.
     """
 
     mean: float
     sd: float
     lattice: float | None
+    values: int = 0
 
     @property
     def _finest(self) -> float:
@@ -58,5 +60,6 @@ def scale_of(demand: Demand, periods: int) -> Scale:
         with contextlib.suppress(UnsupportedError):
             tables = [demand.pmf(t) for t in range(1, 2 if demand.stationary else periods + 1)]
             sd = math.sqrt(np.mean([(values - mean) ** 2 @ chances for values, chances in tables]))
-            return Scale(mean, sd, common_step(np.concatenate([values for values, _ in tables])))
+            listed = [values for values, _ in tables]
+            return Scale(mean, sd, common_step(np.concatenate(listed)), max(map(len, listed)))
     return Scale(mean, float(demand.sample(min(periods, 24), 400, 0).std()), None)

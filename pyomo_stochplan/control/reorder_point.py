@@ -20,15 +20,18 @@ _SEARCHED = named(Item="lost_sale_cost min_inventory")
 SUPPORT = Support(PLANNING, (CORE | SELLING) - _SEARCHED, _SEARCHED)
 
 
-def _counts(demand: Demand, period: int) -> Array | None:
-    """The probability of 0, 1, 2, ... units, if demand is in whole units."""
+def _counts(demand: Demand, period: int, spanned: int, tables: int) -> Array | None:
+    """The probability of 0, 1, 2, ... units, if demand is in whole units.
+
+    There must be memory for the demand of `spanned` periods together, and for so many `tables` like this one.
+    """
     try:
         values, chances = demand.pmf(period)
     except UnsupportedError:
         return None
     if values[0] < 0 or (values % 1).any():
         return None
-    require_memory(200.0 * values[-1], "the stock positions of the dynamic program")
+    require_memory((200.0 * spanned + 16.0 * tables) * values[-1], "the stock positions of the dynamic program")
     return np.bincount(values.astype(int), chances)
 
 
@@ -54,6 +57,8 @@ def optimal_reorder_point(problem: PlanningProblem, options: RunOptions) -> Reor
     from stochplan_solvers import reorder_point as kernel
 
     data, item = arrays_of(problem), problem.items[0]
+    if not options.long_run:
+        require_memory(300.0 * data.length, f"a rule for each of {data.length:,} periods")
     limited = np.isfinite(data.capacity).any() or data.resources or data.min_lot.any() or data.multiple.any()
     if (
         SUPPORT.obstacle(problem)
@@ -67,11 +72,13 @@ def optimal_reorder_point(problem: PlanningProblem, options: RunOptions) -> Reor
         return None
     if not data.shortage_cost.any() or not (item.service is None or data.soft[0]):
         return None
-    pmfs = [_counts(item.demand, t) for t in range(1, 2 if item.demand.stationary else data.length + 1)]
+    lead, tables = int(data.lead[0]), 1 if item.demand.stationary else data.length
+    spanned = lead + 1 if options.long_run else min(lead + 1, data.length)
+    pmfs = [_counts(item.demand, t, spanned, tables) for t in range(1, tables + 1)]
     known = [pmf for pmf in pmfs if pmf is not None]
     if len(known) < len(pmfs):
         return None
-    lead, costs = int(data.lead[0]), _costs(data, options.long_run)
+    costs = _costs(data, options.long_run)
     if min(cost.min() for cost in costs) < 0:
         return None
     try:
@@ -86,12 +93,14 @@ def optimal_reorder_point(problem: PlanningProblem, options: RunOptions) -> Reor
         state = np.append(data.opening, data.receipts[0])
         if (state % 1).any() or data.receipts[0, lead + 1 :].any():
             return None
+        if (usual := int(spanned * item.demand.expected(data.length).min())) > kernel.MOST_POSITIONS:
+            raise kernel.StateLimitError(usual, kernel.MOST_POSITIONS)
         receipts = state[1 : lead + 2].astype(int).tolist()
         rule = kernel.finite_horizon(
             known * (data.length // len(known)), costs[0], costs[1], costs[2], costs[3], lead, int(state[0]), receipts
         )
     except kernel.StateLimitError as error:
-        raise TooLargeError(f"the dynamic program is too large: {error}") from None
+        raise TooLargeError(f"the dynamic program is too large: {error}. Count in larger units") from None
     if rule.violation and rule.cost > rule.bound * (1 + 1e-9):
         warn_user(
             f"no (s, S) rule is optimal in period {rule.violation.period}: this one costs "

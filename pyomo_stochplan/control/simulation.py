@@ -11,22 +11,34 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan._memory import require_memory, require_time
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan._threads import one_thread
 from pyomo_stochplan._workers import run_jobs, worker_count
 from pyomo_stochplan.control.api import RunOptions
 from pyomo_stochplan.control.deciders import Decider, bind
 from pyomo_stochplan.control.dynamics import Decisions, Outcome, Supplied, meet_demand, spending, step, stock_figures
+from pyomo_stochplan.control.rare_costs import cost_of_unseen, shortage_price
 from pyomo_stochplan.control.sampling import Feed, Layout, read_replay
 from pyomo_stochplan.control.system import System
 from pyomo_stochplan.control.totals import Totals, check_warmup, labelled, performance, served_stocks
 from pyomo_stochplan.demand.adapters import is_certain
-from pyomo_stochplan.results.performance import Performance, sampled, sampled_ratio, sampled_share, shortage_surprise
-from pyomo_stochplan.results.plan import warn_user
+from pyomo_stochplan.demand.unseen import unseen_demand
+from pyomo_stochplan.results.performance import (
+    Performance,
+    less_unfilled,
+    sampled,
+    sampled_ratio,
+    sampled_share,
+    shortage_surprise,
+    widened,
+)
+from pyomo_stochplan.results.plan import Plan, warn_user
 from pyomo_stochplan.results.user_terms import carried_frame
 
 _BY_PATH = ("cost", "no_stockout", "unfilled", "demand")
+_SECONDS_PER_CELL = 1e-8
+"""Less than any policy takes for a stock in one period of one path."""
 _STOCK_CELLS, _STOCK_PATHS = 400_000, (20, 1000)
 """For pictures, the stock of as many paths is kept as fill so many cells, within these limits; with traces, all."""
 
@@ -111,6 +123,8 @@ class Simulation:
         cells = system.periods * (len(system.stocks) + len(system.routes)) if options.traces else 0
         advice = "Use fewer paths, or no traces" if options.traces else "Use fewer paths"
         require_memory(paths * (80.0 + 150.0 * cells), f"the results of {paths:,} paths", advice)
+        seconds = _SECONDS_PER_CELL * paths * system.periods * len(system.stocks) / worker_count(options.n_jobs)
+        require_time(seconds, "the simulation", "Use fewer paths or periods.")
         self.layout, self.served = Layout(system, paths), served_stocks(system, self.replay)
         fitting = int(np.clip(_STOCK_CELLS // (system.periods * len(system.stocks)), *_STOCK_PATHS))
         self.pictured = paths if options.traces else fitting
@@ -210,25 +224,21 @@ class Simulation:
             traces["carried"] = table(keys, ["value"])
         return traces
 
-    def _shortage_price(self, tally: Tally) -> float:
-        """What it costs to be short of a typical unit of demand for a period."""
-        rates, demand = (
-            np.vstack([d.shortage_cost + d.loses[:, None] * (d.price + d.lost_sale_cost) for d in self.system.data]),
-            np.abs(tally.totals.stocks["demand"]),
-        )
-        return float((rates.T * demand).sum() / demand.sum()) if demand.any() else 0.0
-
     def performance(self) -> Performance:
         tally, options = self.run(), self.options
         counted = self.system.periods - options.warmup
         cost, no_stockout, unfilled, demand = np.hstack(tally.by_path) / counted
-        random = bool(self.replay) or not all(map(is_certain, self.system.demands))
-        surprise = shortage_surprise(self._shortage_price(tally), unfilled, demand, counted)
+        system, confidence = self.system, options.confidence
+        random = bool(self.replay) or not all(map(is_certain, system.demands))
+        unseen = unseen_demand(system.demands, system.periods, 0 if self.replay else self.layout.paths, confidence)
+        surprise = shortage_surprise(shortage_price(system, tally.totals), unfilled, demand, counted)
+        saved, added = cost_of_unseen(system, tally.totals, unseen, is_fixed=isinstance(self.policy, Plan))
+        fill_rate = sampled_ratio(demand - unfilled, demand, confidence, random=random)
         return performance(
-            *(self.system, tally.totals, self.served, options.warmup, self.layout.paths),
-            cost=sampled(cost, options.confidence, surprise=surprise),
-            no_stockout=sampled_share(no_stockout / self.served.sum(), options.confidence, random=random),
-            fill_rate=sampled_ratio(demand - unfilled, demand, options.confidence, random=random),
+            *(system, tally.totals, self.served, options.warmup, self.layout.paths),
+            cost=widened(sampled(cost, confidence, surprise=surprise), saved, added),
+            no_stockout=sampled_share(no_stockout / self.served.sum(), confidence, random=random),
+            fill_rate=less_unfilled(fill_rate, unseen.worth(1.0), demand.mean()),
             short_windows=int(tally.totals.short[options.warmup :].sum()),
             unproved_windows=int(tally.totals.unproved[options.warmup :].sum()),
             paths=self.layout.paths,

@@ -44,7 +44,8 @@ class System(Movements):
             raise UnsupportedError(f"this problem cannot be operated: {obstacle}")
         self.problem, self.network, self.endless = problem, network_of(problem), endless
         self.periods, self.stocks, self.routes = horizon_of(problem), self.network.stocks, self.network.routes
-        require_memory(200.0 * len(self.stocks) * self.periods, "the tables by item and period", "Use fewer periods.")
+        size = (300.0 + 200.0 * len(self.stocks)) * self.periods
+        require_memory(size, "the tables by item and period", "Use fewer periods.")
         super().__init__({name: arrays_of(site) for name, site in self.network.sites.items()}, self.network.links)
         self.lanes = [
             ShippingData(link.shipping, [c.name for c in link.cargo], self.periods) for link in self.network.links

@@ -22,6 +22,8 @@ from pyomo_stochplan.problems.service import FillRate
 from pyomo_stochplan.results.policies import OrderingRule
 
 _LEAST_WARMUP, _MOST_WARMUP, _WARMUPS_IN_A_RUN = 60, 5000, 5
+_MOST_VALUES = 100_000
+"""A demand with more, as under a heavy tail, is simulated, since each exact trial would take minutes."""
 
 
 class Trial(NamedTuple):
@@ -48,7 +50,8 @@ class Trials:
         if not options.long_run:
             check_warmup(options.warmup, system)
         scale = scale_of(self.item.demand, problem.periods)
-        self.mean, self.sd, self.step, self.exact = scale.mean, scale.sd, scale.step, scale.is_coarse
+        self.mean, self.sd, self.step = scale.mean, scale.sd, scale.step
+        self.exact = scale.is_coarse and scale.values <= _MOST_VALUES
         limit = (data.capacity + data.overtime_limit)[data.route_source, 0] - data.setup_time[:, 0]
         self.room: Array = np.maximum(limit, 0) / np.maximum(data.usage[:, 0], 1e-12)
         far = abs(self.item.initial_inventory) > 50 * (self.mean + self.sd)

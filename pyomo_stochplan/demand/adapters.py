@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,17 +22,21 @@ from pyomo_stochplan.demand.scipy_laws import Frozen, as_frozen, closed_form_of,
 from pyomo_stochplan.errors import InputError
 
 
-def _likely_values(frozen: Frozen) -> Array:
-    """The values of a discrete law, but for negligible tails. SciPy's own search may never end in a heavy one."""
+def _likely_values(frozen: Frozen) -> tuple[Array, Array]:
+    """The values of a discrete law but for negligible tails, and their probabilities.
+
+    SciPy's own search for a quantile may never end in a heavy tail.
+    """
     require_listable(2 * frozen.std())
     low, top = float(frozen.ppf(1e-15)), float(frozen.support()[1])
-    count = math.ceil(frozen.mean() - low + 8 * frozen.std()) + 16
+    count, weights = math.ceil(frozen.mean() - low + 8 * frozen.std()) + 16, np.zeros(0)
     while True:
         require_listable(min(count, top - low))
         values = np.arange(low, min(low + count, top + 1))
-        weights = frozen.pmf(values)
+        weights = np.append(weights, frozen.pmf(values[len(weights) :]))
         if values[-1] >= top or (weights[count // 2 :].sum() < 1e-13 and weights.sum() > 0.999):
-            return values[np.cumsum(weights[::-1])[::-1] > 1e-14]
+            likely = np.cumsum(weights[::-1])[::-1] > 1e-14
+            return values[likely], weights[likely]
         count *= 2
 
 
@@ -62,10 +67,14 @@ class SciPyDemand(BuiltIn):
     def pmf(self, period: int = 1) -> tuple[Array, Array]:
         if not hasattr(self.distribution, "pmf"):
             return super().pmf(period)
+        values, weights = self._cached_pmf
+        return values.copy(), weights.copy()
+
+    @cached_property
+    def _cached_pmf(self) -> tuple[Array, Array]:
         frozen, shift = self._unshifted()
-        if (values := getattr(getattr(frozen, "dist", frozen), "xk", None)) is None:
-            values = _likely_values(frozen)
-        weights = frozen.pmf(values)
+        listed = getattr(getattr(frozen, "dist", frozen), "xk", None)
+        values, weights = _likely_values(frozen) if listed is None else (listed, frozen.pmf(listed))
         return values[weights > 0] + shift, weights[weights > 0] / weights.sum()
 
     def _part(self, period: int) -> Atoms | Density:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -148,11 +148,14 @@ class BuiltIn(Demand):
         return {name: value for name, value in self.__dict__.items() if not name.startswith("_cached")}
 
 
+def is_built_in(demand: Demand) -> TypeGuard[BuiltIn]:
+    """Whether a demand is the library's own. A user's subclass is not, since it may have changed any method."""
+    return isinstance(demand, BuiltIn) and type(demand).__module__.startswith("pyomo_stochplan.")
+
+
 def closed_form(demand: Demand, periods: int) -> Law | None:
-    """The closed form of D_1..D_periods. A user's subclass has none, since it may have changed any method."""
-    if isinstance(demand, BuiltIn) and type(demand).__module__.startswith("pyomo_stochplan."):
-        return demand._law(periods)
-    return None
+    """The closed form of D_1..D_periods, if the demand is built in and has one."""
+    return demand._law(periods) if is_built_in(demand) else None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -115,6 +115,15 @@ def sampled(values: Array, confidence: float, *, surprise: float = 0.0) -> Estim
     return Estimate(usual.mean, min(low, usual.low), max(high, usual.high))
 
 
+def _unevenness(paths: int, weight: float, tail: float) -> float:
+    """How much wider Student's interval is for paths that count as `paths / weight`, since a few carry the total."""
+    counted = paths / weight
+    if counted < 1.1:
+        return math.inf
+    widths = [special.stdtrit(count - 1, 1 - tail) * math.sqrt(count / (count - 1)) for count in (counted, paths)]
+    return float(widths[0] / widths[1])
+
+
 def sampled_ratio(part: Array, total: Array, confidence: float, *, random: bool = True) -> Estimate:
     """sum(part) / sum(total) over independent paths, between 0 and 1; it is 1 when the total is zero.
 
@@ -134,6 +143,9 @@ def sampled_ratio(part: Array, total: Array, confidence: float, *, random: bool 
     low, high = usual.low, usual.high
     if len(values) > 1 and (random or _events(values)):
         weight = float(np.mean((total / scale) ** 2))  # of the path on which a typical unit is demanded
+        if random:
+            reach = (usual.high - ratio) * _unevenness(len(values), weight, tail)
+            low, high = (ratio - reach, ratio + reach) if math.isfinite(reach) else (0.0, 1.0)
         failures = _events(np.round((total - part) / scale, 12))
         lowest = max(-_unseen(-values, failures, tail), ratio - ratio * weight)
         highest = min(_unseen(values, _events(part), tail), ratio + (1 - ratio) * weight)
@@ -144,6 +156,19 @@ def sampled_ratio(part: Array, total: Array, confidence: float, *, random: bool 
 def sampled_share(values: Array, confidence: float, *, random: bool = True) -> Estimate:
     """The mean of a share from each independent path, as in `sampled_ratio`."""
     return sampled_ratio(values, np.ones(len(values)), confidence, random=random)
+
+
+def widened(estimate: Estimate, below: float, above: float) -> Estimate:
+    """An estimate whose interval also allows for an independent error of so much at each end."""
+    mean, low, high = estimate.mean, estimate.low, estimate.high
+    return Estimate(mean, mean - math.hypot(mean - low, below), mean + math.hypot(high - mean, above))
+
+
+def less_unfilled(fill_rate: Estimate, unfilled: float, demand: float) -> Estimate:
+    """A fill rate whose interval allows for so much more demand that is not met, beside so much that was seen."""
+    share = unfilled / (demand + unfilled) if unfilled > 0 else 0.0
+    low = widened(fill_rate, share * fill_rate.mean, 0.0).low
+    return replace(fill_rate, low=0.0 if low < 0 else low)
 
 
 def shortage_surprise(price: float, unfilled: Array, demand: Array, periods: float) -> float:

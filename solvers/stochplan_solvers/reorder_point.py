@@ -7,15 +7,17 @@ independent, and `pmf[k]` is the probability of k units.
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import fft
 
 from ._inputs import ROUNDING, Floats, Violation, floats
 
 _TIE = 1e-11  # Relative; above the noise of a convolution by FFT.
+MOST_POSITIONS = 5_000_000
 
 
 class StateLimitError(MemoryError):
@@ -69,7 +71,9 @@ class _Curve(NamedTuple):
 
     def expected(self, pmf: Floats) -> Floats:
         """The mean of the function at each position less the demand."""
-        return _convolve(self.down_to(self.low - pmf.size + 1).values, pmf)[pmf.size - 1 : 1 - pmf.size or None]
+        possible = pmf[int((pmf > 0).argmax()) :]
+        reached = self.down_to(self.low - pmf.size + 1).values[: self.values.size + possible.size - 1]
+        return _convolve(reached, possible)[possible.size - 1 : reached.size]
 
 
 class _StockCost:
@@ -97,7 +101,7 @@ def finite_horizon(
     lead_time: int = 0,
     opening: int = 0,
     receipts: Sequence[int] = (),
-    max_states: int = 5_000_000,
+    max_states: int = MOST_POSITIONS,
 ) -> HorizonPolicy:
     """Find the optimal policy by dynamic programming, and the (s, S) rule that it gives.
 
@@ -127,7 +131,9 @@ def finite_horizon(
     Raises:
         StateLimitError: If more positions are needed.
     """
-    demands = [_distribution(pmf) for pmf in pmfs]
+    pmfs = list(pmfs)
+    checked = {key: _distribution(pmf) for key, pmf in {id(pmf): pmf for pmf in pmfs}.items()}
+    demands = [checked[id(pmf)] for pmf in pmfs]
     shape = (len(demands),)
     setup, unit = floats("setup_cost", setup_cost, shape), floats("unit_cost", unit_cost, shape)
     holding, backorder = floats("holding_cost", holding_cost, shape), floats("backorder_cost", backorder_cost, shape)
@@ -137,9 +143,13 @@ def finite_horizon(
         raise ValueError("opening stock and receipts must be whole numbers")
     position, releases = int(opening + sum(receipts)), max(len(demands) - lead_time, 0)
 
+    @lru_cache(maxsize=1)
+    def cost_of(keys: tuple[int, ...], holding_rate: float, backorder_rate: float) -> _StockCost:
+        return _StockCost(reduce(_convolve, [checked[key] for key in keys]), holding_rate, backorder_rate)
+
     def stock_cost(t: int) -> _StockCost:
         """The cost of period t, as a function of the position when the last order that can reach it is released."""
-        return _StockCost(reduce(_convolve, demands[max(t - lead_time, 0) : t + 1]), holding[t], backorder[t])
+        return cost_of(tuple(map(id, pmfs[max(t - lead_time, 0) : t + 1])), holding[t], backorder[t])
 
     unavoidable = 0.0
     for t in range(len(demands) - releases):
@@ -154,6 +164,7 @@ def finite_horizon(
         if setup[t] >= next_setup[t]:
             useful = _highest_order(stock_cost(t + lead_time), unit[t] - next_unit[t], next_setup[t])
         high = max(high, int(min(useful, remaining[t])))
+        _check_size(high, max_states)
     low = min(position, 0) - 1
     _check_size(high - low + 1, max_states)
 
@@ -309,8 +320,8 @@ def _convolve(a: Floats, b: Floats) -> Floats:
     if min(a.size, b.size) <= 500:
         return np.convolve(a, b)
     size = a.size + b.size - 1
-    padded = 1 << (size - 1).bit_length()
-    return np.fft.irfft(np.fft.rfft(a, padded) * np.fft.rfft(b, padded), padded)[:size]
+    padded = fft.next_fast_len(size, real=True)
+    return fft.irfft(fft.rfft(a, padded) * fft.rfft(b, padded), padded)[:size]
 
 
 def _check_size(states: int, limit: int) -> None:

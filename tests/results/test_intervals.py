@@ -91,3 +91,53 @@ def test_known_demand_leaves_no_doubt():
     for name in MEASURES:
         estimate = getattr(run, name)
         assert (estimate.low, estimate.high) == approx((estimate.mean, estimate.mean))
+
+
+SIZES = np.arange(1, 80)
+CHANCES = 0.1 * stats.geom.pmf(SIZES, 0.1) / stats.geom.cdf(79, 0.1)
+INTERMITTENT = sp.Discrete({0: 0.9} | dict(zip(SIZES.tolist(), CHANCES)))
+SEASONS = [*[sp.Poisson(3)] * 5, sp.Discrete({3: 0.98, 200: 0.02})]
+RARE_DEMANDS = {
+    "dear shortages": (single(INTERMITTENT, 4, backorder_cost=200), 30, 2),
+    "a low fill rate": (single(INTERMITTENT, 4, backorder_cost=9), 3, 2),
+    "holding alone": (single(INTERMITTENT, 4, service=sp.NoStockout(0.9)), 30, 5),
+    "lost revenue": (single(INTERMITTENT, 4, lost_sale_cost=5, price=20), 20, 5),
+    "a spike": (single(sp.Discrete({5: 0.5, 6: 0.498, 500: 0.002}), 10, backorder_cost=50), 8, 30),
+    "a spike in one season": (single(SEASONS, backorder_cost=50), 8, 30),
+}
+
+
+@pytest.mark.parametrize(("problem", "level", "paths"), RARE_DEMANDS.values(), ids=RARE_DEMANDS)
+def test_intervals_allow_for_demand_that_few_paths_do_not_draw(problem, level, paths):
+    exact = sp.evaluate(problem, sp.BaseStock(level))
+    runs = [sp.simulate(problem, sp.BaseStock(level), paths, seed=k) for k in range(60)]
+    for name in MEASURES:
+        assert sum(holds(getattr(run, name), getattr(exact, name).mean) for run in runs) >= 57, name
+
+
+def test_the_fill_rate_holds_under_a_lognormal_tail():
+    law = stats.lognorm(1, scale=np.e**2)
+    problem, exact = single(law, 1, backorder_cost=200), 1 - law.expect(lambda x: x - 100, lb=100) / law.mean()
+    assert sum(holds(sp.simulate(problem, sp.BaseStock(100), 500, seed=k).fill_rate, exact) for k in range(60)) >= 57
+
+
+def test_the_other_families_allow_for_a_spike():
+    spiky = sp.Discrete({1: 0.5, 2: 0.495, 60: 0.005})
+    periodic = sp.PeriodicPushPullProblem(4, spiky, None, (0, 0), (1, 1), 50, 0, start=(0, 8, 0))
+    book = sp.MakeToOrderProblem([spiky, sp.Discrete({1: 1})], 1, 1, 20)
+    cell = sp.NoBCProblem([sp.Item("x", spiky, 1, backorder_cost=50)], None)
+    for problem, policy, exact, length in [
+        (periodic, lambda state, period: (0, 0), sp.evaluate(periodic, lambda state, period: (0, 0)), {}),
+        (book, sp.CyclicRule(2), sp.evaluate(book, sp.CyclicRule(2)), {"periods": 8, "warmup": 2}),
+        (cell, {"x": 3}, sp.evaluate(single(spiky, 1, backorder_cost=50), sp.BaseStock(3)), {"periods": 6}),
+    ]:
+        runs = [sp.simulate(problem, policy, 10, seed=k, **length) for k in range(20)]
+        for name in ("cost", "fill_rate"):
+            assert sum(holds(getattr(run, name), getattr(exact, name).mean) for run in runs) >= 19, (problem, name)
+
+
+def test_many_seasonal_items_get_little_more_than_students_interval():
+    mean = 50 + 10 * np.sin(np.arange(26))
+    items = [sp.Item(f"item {k}", sp.Normal(mean, 10), 1, backorder_cost=9) for k in range(40)]
+    run = sp.simulate(sp.PlanningProblem(26, items, [sp.Source("plant")]), sp.BaseStock(65), 1000, seed=0)
+    assert run.cost.high - run.cost.low <= 1.25 * 2 * 1.962 * stats.sem(run.path_costs)

@@ -25,6 +25,7 @@ _NOT_CONVEX = named(
     PlanningProblem="strategy", Source="setup_cost setup_time min_lot lot_multiple", Shipping="fixed_cost truck_size"
 )
 SUPPORT = Support(NETWORK, (CORE | SELLING | FREIGHT) - _NOT_CONVEX, _NOT_CONVEX)
+_BYTES_PER_STAGE = 25_000
 _PERIODS_COMPARED = 24
 _FARTHEST_START = 10
 """The long run starts no more than so many periods' flow away from no stock."""
@@ -82,7 +83,9 @@ def _check(system: System) -> None:
         raise UnsupportedError("no item has a source, so there is nothing to tune")
     size = len(system.stocks) * (system.longest + 3) + len(system.routes)
     periods = 1 if system.endless else system.periods
-    require_memory(80.0 * size * size * periods, "the programs of a DynamicPolicy", "Use RollingHorizon.")
+    require_memory(
+        (_BYTES_PER_STAGE + 80.0 * size * size) * periods, "the programs of a DynamicPolicy", "Use RollingHorizon."
+    )
 
 
 def _same(first: Reading, other: Reading) -> bool:

@@ -258,4 +258,8 @@ def _simulate(problem: MakeToOrderProblem, policy: object, options: RunOptions) 
     periods, paths = (options.periods or 0, options.paths) if replay is None else replay.shape[::2]
     run = partial(_run, problem, _rule(problem, policy), replay, periods, options)
     random = replay is not None or any(np.count_nonzero(pmf) > 1 for pmf in order_pmfs(problem))
-    return run_paths(run, _COSTS, paths, periods, options, shortage_price=problem.penalty_cost, random=random)
+    demands, price = problem.orders if replay is None else (), problem.penalty_cost
+    rates = 0.0, max(price, problem.holding_cost * len(problem.orders)), problem.setup_cost
+    return run_paths(
+        run, _COSTS, paths, periods, options, shortage_price=price, random=random, demands=demands, unit_rates=rates
+    )

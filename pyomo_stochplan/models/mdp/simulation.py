@@ -15,15 +15,19 @@ from pyomo_stochplan._memory import require_memory, require_time
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan._workers import Advance, run_jobs, worker_count
 from pyomo_stochplan.control.api import RunOptions
+from pyomo_stochplan.demand.base import Demand
+from pyomo_stochplan.demand.unseen import unseen_demand
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.models.mdp.result import PolicySolution
 from pyomo_stochplan.results.performance import (
     Performance,
     exact,
+    less_unfilled,
     sampled,
     sampled_ratio,
     sampled_share,
     shortage_surprise,
+    widened,
 )
 
 _BLOCK = 500
@@ -164,6 +168,8 @@ def run_paths(
     shortage_price: float,
     random: bool = True,
     events: float | None = None,
+    demands: Sequence[Demand] = (),
+    unit_rates: tuple[float, float, float] = (0, 0, 0),
 ) -> Performance:
     """Run the paths in blocks, each with its own stream of random numbers, so that `n_jobs` changes nothing.
 
@@ -176,6 +182,8 @@ def run_paths(
         shortage_price: The cost of a unit that is short for a period.
         random: Whether demand is random.
         events: In continuous time, the expected number of events on a path.
+        demands: The laws from which demand is drawn in each period.
+        unit_rates: What a unit of rare demand could save, what it could add, and what such an event could add.
     """
     counted = counted_periods(periods, options.warmup)
     steps, block_count = events or periods, paths // _BLOCK + 1
@@ -198,10 +206,13 @@ def run_paths(
         table = pd.DataFrame({name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]})
         traces = {"states": table.sort_values("path", kind="stable", ignore_index=True)}
     surprise = shortage_surprise(shortage_price, demand - met, demand, counted)
+    unseen = unseen_demand(demands, int(periods), paths, options.confidence)
+    cost = sampled(np.sum(costs, axis=0), options.confidence, surprise=surprise)
+    fill_rate = sampled_ratio(met, demand, options.confidence, random=random)
     return Performance(
-        cost=sampled(np.sum(costs, axis=0), options.confidence, surprise=surprise),
+        cost=widened(cost, unseen.worth(unit_rates[0]), unseen.worth(*unit_rates[1:])),
         no_stockout=sampled_share(fine, options.confidence, random=random),
-        fill_rate=sampled_ratio(met, demand, options.confidence, random=random),
+        fill_rate=less_unfilled(fill_rate, unseen.worth(1.0), demand.mean()),
         costs=pd.Series(np.mean(costs, axis=1), index=list(kinds)),
         by_period=period_table(by_period) if len(by_period) else pd.DataFrame(),
         paths=paths,

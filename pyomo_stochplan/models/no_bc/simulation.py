@@ -15,12 +15,20 @@ from pyomo_stochplan._memory import require_memory, require_time
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan._workers import Advance, interruptibly, run_jobs, worker_count
 from pyomo_stochplan.control.api import RunOptions, simulate_problem
+from pyomo_stochplan.demand.unseen import unseen_demand
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.models.mdp.simulation import replayed
 from pyomo_stochplan.models.no_bc.cell import SECONDS_PER_UNIT, Cell, require_units
 from pyomo_stochplan.models.no_bc.problem import NoBCProblem
 from pyomo_stochplan.models.no_bc.result import NoBCPerformance, NoBCRule, NoBCSolution, priorities_of, units_by_item
-from pyomo_stochplan.results.performance import sampled, sampled_ratio, sampled_share, shortage_surprise
+from pyomo_stochplan.results.performance import (
+    less_unfilled,
+    sampled,
+    sampled_ratio,
+    sampled_share,
+    shortage_surprise,
+    widened,
+)
 from pyomo_stochplan.results.policies import BaseStock
 from stochplan_solvers.no_bc_allocation import ordered_units
 from stochplan_solvers.no_bc_rule import MEASURES, Priorities, draw, produce, run
@@ -214,10 +222,14 @@ def _simulate(problem: NoBCProblem, policy: object, options: RunOptions) -> NoBC
     )
     price = float(cell.backorder @ cell.mean / cell.mean.sum())
     surprise = shortage_surprise(price, path["demand"] - path["filled"], path["demand"], counted)
+    drawn = [item.demand for item in problem.items]
+    unseen = unseen_demand(drawn, model.periods, paths if model.replay is None else 0, confidence)
+    cost = sampled(path_costs, confidence, surprise=surprise)
+    fill_rate = sampled_ratio(path["filled"], path["demand"], confidence, random=random)
     return NoBCPerformance(
-        cost=sampled(path_costs, confidence, surprise=surprise),
+        cost=widened(cost, unseen.worth(cell.holding), unseen.worth(cell.backorder)),
         no_stockout=sampled_share((path["no_stockout"] - idle) / active, confidence, random=random),
-        fill_rate=sampled_ratio(path["filled"], path["demand"], confidence, random=random),
+        fill_rate=less_unfilled(fill_rate, unseen.worth(1.0), path["demand"].mean()),
         costs=pd.Series({name: path[name].mean() for name in ("holding", "backorder")}),
         by_item=items,
         by_period=periods.assign(no_stockout=(periods["no_stockout"] - idle) / active),

@@ -136,7 +136,15 @@ def _simulate(problem: PeriodicPushPullProblem, policy: object, options: RunOpti
     run = partial(_run, problem, periods, _decider(problem, policy), replay, options)
     price = float(np.mean(problem.backorder_cost))
     random = replay is not None or any(np.count_nonzero(period.pmf) > 1 for period in periods)
-    return run_paths(run, COST_NAMES, paths, problem.periods, options, shortage_price=price, random=random)
+    lasts, making = (problem.periods + 1) / 2, sum(float(np.max(cost)) for cost in problem.unit_costs)
+    holding = max(float(np.max(cost)) for cost in problem.holding_costs)
+    return run_paths(
+        *(run, COST_NAMES, paths, problem.periods, options),
+        shortage_price=price,
+        random=random,
+        demands=[problem.demand] if replay is None else (),
+        unit_rates=(lasts * holding, lasts * price + making, float(np.max(problem.shipment_cost))),
+    )
 
 
 @tune_problem.register

@@ -1,0 +1,40 @@
+"""What the events that a simulation may have missed would cost. Its confidence interval allows for that."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.control.system import System
+from pyomo_stochplan.control.totals import Totals
+from pyomo_stochplan.demand.unseen import Unseen
+
+
+def shortage_price(system: System, totals: Totals) -> float:
+    """What it costs to be short of a typical unit of demand for a period."""
+    rates = np.vstack([d.shortage_cost + d.loses[:, None] * (d.price + d.lost_sale_cost) for d in system.data])
+    demand = np.abs(totals.stocks["demand"])
+    return float((rates.T * demand).sum() / demand.sum()) if demand.any() else 0.0
+
+
+def cost_of_unseen(system: System, totals: Totals, unseen: Unseen, is_fixed: bool) -> tuple[float, float]:
+    """What rare demands could save in a period, and what they could add.
+
+    Each of their units is missing from stock, or owed, until it is replaced. That takes a lead time, or as long as
+    backlogs were seen to last. A fixed plan never replaces it.
+    """
+    backlog, unfilled = (totals.stocks[name].sum(axis=0) for name in ("backlog", "unfilled"))
+    lasts = np.maximum(system.replenishment + 1, backlog / np.where(unfilled > 0, unfilled, np.inf))
+    lasts = np.clip(lasts, (system.periods + 1) / 2 if is_fixed else 1, system.periods)
+
+    def highest(rate: str) -> Array:
+        return system.by_site(rate).max(axis=1, initial=0)
+
+    def dearest_route(rate: str) -> Array:
+        by_stock, by_route = np.zeros(len(system.stocks)), highest(rate)
+        np.maximum.at(by_stock, system.target[: len(by_route)], by_route)
+        return by_stock
+
+    saved = lasts * highest("holding_cost") + highest("price")
+    added = lasts * highest("shortage_cost") + highest("lost_sale_cost") + system.by_site("salvage")
+    return unseen.worth(saved), unseen.worth(added + dearest_route("unit_cost"), dearest_route("setup_cost"))
