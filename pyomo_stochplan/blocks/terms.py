@@ -18,7 +18,7 @@ from pyomo.core.base.var import VarData
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from pyomo_stochplan.blocks.base import Term, entries, freed, resting_value
+from pyomo_stochplan.blocks.base import Term, entries, freed, resting_value, table
 from pyomo_stochplan.blocks.site import Site, Transport
 from pyomo_stochplan.blocks.spending import spending
 from pyomo_stochplan.blocks.state import Ledger
@@ -199,4 +199,6 @@ def planned_terms(parts: Parts) -> UserTerms:
     """The terms of a solved block, with its decisions filled in."""
     read = read_terms(parts, parts.sites[0].data.length, exact=True)
     decided = read.matrix @ np.array([resting_value(variable) for variable in read.variables])
-    return replace(read.terms, planned=read.terms.planned + decided.reshape(read.terms.planned.shape))
+    routes = [*(site.block.production for site in parts.sites), *(lane.block.flow for lane in parts.lanes)]
+    orders = np.vstack([table(variable, parts.sites[0].data.length) for variable in routes])
+    return replace(read.terms, planned=read.terms.planned + decided.reshape(read.terms.planned.shape), orders=orders)

@@ -39,7 +39,7 @@ def _order_table(plan: Plan, system: System) -> Array:
 
 
 def _without_spending(terms: UserTerms) -> UserTerms:
-    """Terms for another problem than the plan's own, whose set-ups, overtime and freight have their own prices."""
+    """Terms for other orders or another problem than the plan's, whose set-ups, overtime and freight differ."""
     rows = np.delete(np.arange(terms.planned.shape[1]), terms.rows("spent"))
     weights = {periods: matrix[rows] for periods, matrix in terms.weights.items()}
     return dataclasses.replace(terms, spent=(), planned=terms.planned[:, rows], weights=weights)
@@ -53,7 +53,7 @@ class PlanDecider(Decider):
         kept: By stock and period, what the plan keeps from customers; `None` for nothing.
         bound: The user's terms; `None` if there are none.
         may_be_cut: Whether a shipment may find too little stock.
-        is_for_system: Whether the plan was made for the very problem that is run.
+        is_for_system: Whether the plan was made for the very problem that is run, and has not been edited since.
     """
 
     def __init__(self, plan: Plan, system: System) -> None:
@@ -61,8 +61,10 @@ class PlanDecider(Decider):
             raise InputError("a plan ends with its horizon, so it has no long run")
         if (length := plan.inventory.period.nunique()) != system.periods:
             raise InputError(f"the plan has {length} periods, but the problem has {system.periods}")
-        self.is_for_system = with_contracts(plan.problem, contract_sizes(plan)) == system.problem
         self.orders, terms = _order_table(plan, system), terms_of(plan)
+        self.is_for_system = with_contracts(plan.problem, contract_sizes(plan)) == system.problem
+        if self.is_for_system and terms is not None and terms.orders is not None:
+            self.is_for_system = np.allclose(self.orders, terms.orders, 1e-6, 1e3 * system.slack[system.target, None])
         if terms is None or not self.is_for_system:  # in their own model, users may have changed the limits
             limits = OrderLimits(system)
             for t in range(system.periods):

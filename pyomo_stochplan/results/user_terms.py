@@ -57,6 +57,7 @@ class UserTerms:
         observed: What the weights apply to, sorted by kind.
         weights: Matrices by row and observation, for the pairs of periods that have any.
         obstacle: Why the terms cannot be evaluated period by period; empty if they can.
+        orders: For a plan, its orders by route and period as they were solved. The costs in `spent` are of those.
     """
 
     flows: tuple[tuple[str, str], ...]
@@ -68,6 +69,7 @@ class UserTerms:
     observed: tuple[Observed, ...]
     weights: Mapping[tuple[int, int], sparse.csr_array]
     obstacle: str = ""
+    orders: Array | None = None
 
     def rows(self, kind: str) -> slice:
         """The rows of `"flows"`, `"spent"`, `"charges"` or `"carried"`."""

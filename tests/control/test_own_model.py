@@ -315,3 +315,15 @@ def test_a_window_whose_cost_can_fall_without_limit_is_refused():
     )
     with pytest.raises(sp.SolveError, match="unbounded"):
         total(problem, sp.RollingHorizon(4, customize=resale))
+
+
+@pytest.mark.parametrize("run", [sp.evaluate, lambda problem, plan: sp.simulate(problem, plan, 2)])
+def test_an_edited_plan_is_charged_and_checked_as_it_now_is(run):
+    problem = single([9, 12, 8, 7], setup_cost=50, capacity=30)
+    plan = sp.solve(problem, customize=lambda b: b.charge("royalty", made(b)))
+    assert run(problem, plan).costs["setup"] == approx(25)
+    plan.production["quantity"] = [9.0, 12, 8, 11]
+    assert run(problem, plan).costs[["setup", "royalty"]].tolist() == approx([50, 10])
+    plan.production["quantity"] = [36.0, 0, 0, 0]
+    with pytest.raises(sp.InputError, match="capacity"):
+        run(problem, plan)
