@@ -146,6 +146,11 @@ class Engine:
             raise SolveError(f"HiGHS refuses the option {name}={value!r}")
         self._chosen[name] = value
 
+    def prefer(self, name: str, value: OptionValue) -> None:
+        """Set an option that only saves time, if this release of HiGHS has it."""
+        if self.highs.getOptionType(name)[0] == highspy.HighsStatus.kOk:
+            self.option(name, value)
+
     def set_cost(self, cost: Array, offset: float = 0.0, money: float | None = None) -> None:
         """Set the objective. Its unit is chosen here, unless it is given as `money`."""
         per_unit = cost * self.unit[: self.n]

@@ -51,7 +51,7 @@ class Optimizer:
         self.gap = DEFAULT_GAP if settings.gap is None else settings.gap
         self._refiner: Refiner | None = None
         for name, value in highs_options(program, bool(curves)).items():
-            self.engine.option(name, value)
+            self.engine.prefer(name, value)
 
     def _refit(self, seen: Array, fine: bool = False) -> bool:
         """Choose units again, for the present bounds and for values that were seen. Say whether they changed."""

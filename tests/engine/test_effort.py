@@ -133,3 +133,8 @@ def test_an_allowance_ends_a_search_after_its_nodes():
     program, allowance = Compiled(market_split()).program, clock.Allowance(500 * 300)
     found = Optimizer(program, gap=0, clock=allowance).solve()
     assert found.bound < found.objective and allowance.left == 0
+
+
+def test_an_option_that_this_highs_lacks_is_left_out(monkeypatch):
+    monkeypatch.setattr("pyomo_stochplan.engine.optimize.highs_options", lambda *_: {"not_in_this_release": True})
+    assert sp.solve(single([5, 5], setup_cost=8), "milp").objective == 13
