@@ -218,6 +218,30 @@ def test_reused_windows_decide_as_those_that_are_made_anew(rng):
     assert few < many
 
 
+@pytest.mark.parametrize("kept", [lambda block: block, lambda block: block.production], ids=["block", "variable"])
+def test_what_customize_keeps_stays_as_it_was(kept):
+    problem, windows = single(sp.Poisson(10), 8, service=sp.NoStockout(0.9)), []
+
+    def customize(block):
+        block.cap = pyo.Constraint(block.periods, rule=lambda _, t: block.production["x", "plant", t] <= 99)
+        windows.append(kept(block))
+
+    sp.simulate(problem, sp.RollingHorizon(3, customize=customize), 2, seed=0)
+    assert [min(t for _, _, t in getattr(window, "production", window)) for window in windows] == list(range(1, 9))
+
+
+def test_a_rule_that_refers_to_its_block_does_not_keep_it():
+    problem, blocks = single(sp.Poisson(10), 12, service=sp.NoStockout(0.9)), []
+
+    def customize(block):
+        made = block.production
+        block.cap = pyo.Constraint(block.periods, rule=lambda _, t: made["x", "plant", t] <= 99 + block.periods.ord(t))
+        blocks.append(id(block))
+
+    sp.simulate(problem, sp.RollingHorizon(3, customize=customize), 2, seed=0)
+    assert len(set(blocks[1:9])) == 1
+
+
 def test_a_target_that_customize_rewrites_is_refused_and_not_overwritten():
     def customize(block):
         block.service["x", block.periods.first()].set_value(block.inventory["x", block.periods.first()] >= 9)

@@ -9,15 +9,21 @@ Renumbering goes through three private attributes of Pyomo: a component's `_data
 
 from __future__ import annotations
 
+import gc
 import operator
+import sys
 from collections.abc import Hashable
 from dataclasses import replace
+from types import CellType, FunctionType
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.initializer import InitializerBase
+from pyomo.core.base.var import VarData
 
 from pyomo_stochplan.blocks.base import LibraryBlockData
+from pyomo_stochplan.blocks.models import Customize, apply_customize
 from pyomo_stochplan.control.rolling.signature import Reading, ledger_contents
 from pyomo_stochplan.problems.two_stage import TwoStageProblem
 
@@ -68,12 +74,13 @@ class Template:
         self._by_period = [c for c in ours if c.ctype is not pyo.Block and _has_periods(list(c.keys()))]
         sets = [subset for c in self._by_period for subset in c.index_set().subsets()]
         sets += [block.periods for block in model.plan.library_blocks()]
+        self._watched = [*self._blocks, *(c for c in self._components if c.ctype is pyo.Var)]
         self._sets = list({id(subset): subset for subset in sets if _has_periods(list(subset))}.values())
 
-    def _relations_now(self) -> list[Any]:
+    def _relations_now(self) -> list[object]:
         return [self.model.objective.expr, *(row.expr for row in self._rows)]
 
-    def _fixed_parts_now(self) -> list[Any]:
+    def _fixed_parts_now(self) -> list[object]:
         """All else that an edit could change, and that is not undone."""
         return [
             [len(component) for component in self._components],
@@ -90,7 +97,31 @@ class Template:
             if name not in before
         ]
 
-    def signature(self) -> Hashable | None:
+    def customized(self, customize: Customize) -> Hashable | None:
+        """Apply the user's function. Give what it has done, or `None` if the model cannot serve again."""
+        before = sum(map(sys.getrefcount, self._watched))
+        apply_customize(customize, self.model.plan)
+        new_references = sum(map(sys.getrefcount, self._watched)) - before
+        # A function that keeps a block or a variable, to look at it later, must find it as it was.
+        return None if new_references and new_references > self._references_from_rules() else self._signature()
+
+    def _references_from_rules(self) -> int:
+        """How often the rules of the user's components refer to blocks and variables. Those references do not last."""
+        watched, seen, count = set(map(id, self._watched)), set(), 0
+        pending = [getattr(getattr(block, name), "rule", None) for block, name in self._added()]
+        while pending:
+            holder = pending.pop()
+            if id(holder) in watched:
+                count += 1
+            elif id(holder) not in seen:
+                seen.add(id(holder))
+                if isinstance(holder, FunctionType):
+                    pending += [*(holder.__closure__ or ()), *(holder.__defaults__ or ())]
+                elif isinstance(holder, InitializerBase | CellType):
+                    pending += gc.get_referents(holder)
+        return count
+
+    def _signature(self) -> Hashable | None:
         """What `customize` has done, without the periods' numbers; `None` if it cannot be told or undone."""
         replaced = any(
             vars(block).get(name) is not value
@@ -119,7 +150,7 @@ class Template:
         return None if said is None else (*names, *flows, *variables, said)
 
     def renumbered(self, start: int) -> bool:
-        """Undo what `signature` found, and begin after period `start`. Say whether the model is fit for use."""
+        """Undo what `customized` did, and begin after period `start`. Say whether the model is fit for use."""
         for block, name in self._added():
             delattr(block, name)
         for place in self._edited_variables:
@@ -161,7 +192,7 @@ class Template:
         )
 
 
-def _same_state(variable: Any, state: tuple[Any, ...]) -> bool:
+def _same_state(variable: VarData, state: tuple[object, ...]) -> bool:
     """Bounds may be expressions, which `==` would turn into constraints."""
     now = _VARIABLE_STATE(variable)
     return all(a is b or (type(a) in (int, float) and type(b) in (int, float) and a == b) for a, b in zip(now, state))

@@ -115,8 +115,11 @@ class Windows:
             compile_it = partial(Window, self._system, model, self._step, customize is not None)
             if customize is None:
                 return compile_it()
-            apply_customize(customize, model.plan)
-            edits = None if template is None else template.signature()
+            edits = None
+            if template is None:
+                apply_customize(customize, model.plan)
+            else:
+                edits = template.customized(customize)
             self._lasting_edits = 0 if edits is not None else self._lasting_edits + 1
             said = edits or (signature(model) if reusable else None)
             if said is None:
