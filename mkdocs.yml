@@ -35,6 +35,7 @@ nav:
   - Reference:
       - reference/api.md
       - reference/limits.md
+      - reference/upgrading.md
       - reference/command-line.md
       - reference/history-files.md
       - reference/file-format.md

@@ -79,7 +79,7 @@ class LibraryBlockData(BlockData):
         library_components: The variables and constraints that the library declared here, and not the user.
     """
 
-    library_components: Sequence[Any] = ()
+    library_components: Sequence[pyo.Var | pyo.Constraint] = ()
 
     def finish_building(self) -> None:
         """Note what has been declared."""
@@ -191,14 +191,14 @@ def freed(variables: Sequence[VarData]) -> Iterator[None]:
             variable.fixed = True
 
 
-def lies_within(component: Any, block: BlockData) -> bool:
+def lies_within(component: ComponentBase | None, block: BlockData) -> bool:
     """Whether a component is a block, or is still attached to it at any depth."""
     while component is not None and component is not block:
         component = component.parent_block()
     return component is block
 
 
-def is_zero(expression: Any) -> bool:
+def is_zero(expression: pyo.Expression) -> bool:
     """Whether nothing has been added to a named expression."""
     body = expression.arg(0)
     if type(body) in (int, float):

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 
 from pyomo_stochplan.blocks import planning_rules as rules
-from pyomo_stochplan.blocks.base import Build, Term, constraints_from, weighted
+from pyomo_stochplan.blocks.base import Build, Term, weighted
 from pyomo_stochplan.blocks.curves import BOUND_TANGENTS, Curve, Shortage, UserCost
 from pyomo_stochplan.problems.arrays import PlanningData
 
 
-def _row(block: BlockData, variable: Any, names: list[str]) -> list[Any]:
+def _row(block: BlockData, variable: pyo.Var, names: list[str]) -> list[VarData]:
     return [variable[name, period] for name in names for period in block.as_site.data.periods]
 
 
@@ -73,7 +72,7 @@ def _capacity(block: BlockData, tangents: int, throughput: float) -> Term:
         return 0
     names = [data.sources[s] for s in data.cost_functions]
     block.used = pyo.Var(names, block.periods, within=pyo.NonNegativeReals)
-    block.counts_load = constraints_from({key: used == block.load[key] for key, used in block.used.items()})
+    block.counts_load = pyo.Constraint(names, block.periods, rule=rules.counts_load)
     block.capacity_cost = pyo.Var(names, block.periods)
     need = np.maximum(data.aim.max(axis=1), data.demand.total[:, -1]) + throughput * data.length
     for parent, part, amount in reversed(data.components):

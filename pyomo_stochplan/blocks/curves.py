@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.var import VarData
 from scipy import special
 
 from pyomo_stochplan._checks import Array
@@ -111,8 +112,8 @@ class Curve:
     """Terms `epigraph >= function(argument)`, each of which costs `weight` a unit."""
 
     function: Shortage | UserCost
-    argument: Sequence[Any]
-    epigraph: Sequence[Any]
+    argument: Sequence[VarData]
+    epigraph: Sequence[VarData]
     weight: Array
     points: Array
     """Where the block's own tangents touch: one row for each tangent, one column for each term."""
@@ -143,7 +144,10 @@ class Curve:
         return float(np.maximum(self.function(corners)[0] - below, 0).max(axis=0) @ self.weight)
 
     def constraints(self) -> pyo.Constraint:
-        """The tangents as constraints by term and tangent. The block itself holds the asymptotes of a shortage."""
+        """epigraph[j] >= a[k,j] + b[k,j] argument[j], for each term j and each of its tangents k.
+
+        The block itself holds the asymptotes of a shortage.
+        """
         intercepts, slopes = self.lines()
         new = np.diff(slopes, axis=0, prepend=-np.inf) > 1e-9 * np.abs(slopes).max()
         if isinstance(self.function, Shortage):

@@ -9,11 +9,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from graphlib import TopologicalSorter
-from typing import Any
 
 import numpy as np
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.param import Param
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.param import Param, ParamData
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.base import entries
@@ -161,14 +161,14 @@ def size_limits(sites: Sequence[Site], headroom: float = HEADROOM) -> None:
                     _store(parameter, load)
 
 
-def gates(block: BlockData) -> Iterator[Any]:
+def gates(block: BlockData) -> Iterator[ConstraintData]:
     """A block's constraints that hold a big M."""
     for holder in (block, *entries(block, "tiers").values()):
         for name in ("needs_setup", "needs_shipment", "opened"):
             yield from entries(holder, name).values()
 
 
-def limits_set_by_user(block: BlockData) -> Iterator[tuple[Any, Any]]:
+def limits_set_by_user(block: BlockData) -> Iterator[tuple[ParamData, ConstraintData]]:
     """The big Ms that the user has set, each with its constraint."""
     for limit, gate in (("max_lot", "needs_setup"), ("max_load", "needs_shipment")):
         rows = entries(block, gate)

@@ -86,6 +86,11 @@ def load(block: BlockData, source: str, t: int) -> Term:
     return running + sum(time * block.setup[item, source, t] for item, time in times if time)
 
 
+def counts_load(block: BlockData, source: str, t: int) -> Relation:
+    """used[s,t] = load[s,t], which gives a cost function of the load one variable as its argument."""
+    return block.used[source, t] == block.load[source, t]
+
+
 def within_capacity(block: BlockData, name: str, t: int) -> Relation:
     """For a source, load[s,t] - overtime[s,t] <= capacity[s,t]. For a resource, its use <= its capacity."""
     data = block.as_site.data

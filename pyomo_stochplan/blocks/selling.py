@@ -15,7 +15,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.blocks.base import Relation, Term, constraints_from, listed, weighted
+from pyomo_stochplan.blocks.base import Relation, Term, listed, weighted
 from pyomo_stochplan.blocks.curves import BOUND_TANGENTS, Curve, Shortage
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.problems.arrays import PlanningData
@@ -74,6 +74,11 @@ def defines_surplus(block: BlockData, item: str, t: int) -> Relation:
     return block.surplus[item, t] == block.offered[item, t] + lost_before(block, item, t)
 
 
+def covers_shortage(block: BlockData, item: str, t: int) -> Relation:
+    """shortage[i,t] >= -surplus[i,t]. Tangents hold the rest of its curve."""
+    return block.shortage[item, t] + block.surplus[item, t] >= 0
+
+
 def loses_the_shortage(block: BlockData, item: str, t: int) -> Relation:
     """lost[i,t] >= shortage[i,t] = E[(d[i,t] - E[d[i,t]] - surplus[i,t])+], by Jensen's inequality."""
     return lost(block, item, t) >= block.shortage[item, t]
@@ -92,7 +97,7 @@ def _add_losses(block: BlockData, tangents: int) -> None:
     cells = listed(_cells(data, separate), 2)
     block.surplus, block.shortage = pyo.Var(cells), pyo.Var(cells, within=pyo.NonNegativeReals)
     block.defines_surplus = pyo.Constraint(cells, rule=defines_surplus)
-    block.covers_shortage = constraints_from({cell: block.shortage[cell] + block.surplus[cell] >= 0 for cell in cells})
+    block.covers_shortage = pyo.Constraint(cells, rule=covers_shortage)
     block.loses_the_shortage = pyo.Constraint(cells, rule=loses_the_shortage)
     laws = [law for item in np.flatnonzero(separate).tolist() for law in _single_periods(data, item).demands]
     function = Shortage(DemandBatch(laws, 1))

@@ -52,13 +52,13 @@ def _refuse(verb: str, problem: object) -> NoReturn:
 
 
 @singledispatch
-def simulate_problem(problem: object, policy: Any, options: RunOptions) -> Performance:
+def simulate_problem(problem: object, policy: object, options: RunOptions) -> Performance:
     """Simulate a policy on one kind of problem."""
     _refuse("simulate", problem)
 
 
 @singledispatch
-def evaluate_problem(problem: object, policy: Any, options: RunOptions) -> Performance:
+def evaluate_problem(problem: object, policy: object, options: RunOptions) -> Performance:
     """Evaluate a policy exactly on one kind of problem."""
     _refuse("evaluate", problem)
 
@@ -79,7 +79,7 @@ def _seed(seed: int | None) -> int:
 
 def simulate(
     problem: object,
-    policy: Any,
+    policy: object,
     paths: int = 1000,
     warmup: int = 0,
     seed: int | None = None,
@@ -133,7 +133,7 @@ def simulate(
     return run_dated(calendar_of(problem), simulate_problem, problem, policy, options)
 
 
-def evaluate(problem: object, policy: Any, *, warmup: int = 0, long_run: bool = False) -> Performance:
+def evaluate(problem: object, policy: object, *, warmup: int = 0, long_run: bool = False) -> Performance:
     """Compute a policy's exact cost and service, through its Markov chain.
 
     Args:

@@ -78,7 +78,7 @@ def backtest(
     window: int | None = None,
     season: int | None = None,
     problem: NetworkProblem | None = None,
-    policy: Any = None,
+    policy: object = None,
 ) -> Backtest:
     """Replay the end of a history with a rolling plan, and compare the service that it promised with what it gave.
 

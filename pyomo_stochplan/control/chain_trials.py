@@ -59,7 +59,10 @@ def _demand_scale(demand: Demand, periods: int) -> Scale:
 
 
 def _scales(system: System) -> list[Scale]:
-    """For each stock, the scale of all that is asked of it. One that no first route reaches has that of the largest."""
+    """For each stock, the scale of the demand that reaches it when every stock orders on its first route.
+
+    A stock that gets no such demand, as behind a second source, takes the spread and the unit of the busiest stock.
+    """
     facing = np.flatnonzero(system.has_customers)
     demands = [_demand_scale(system.demands[stock], system.periods) for stock in facing]
     means, sds = np.array([scale[:2] for scale in demands]).reshape(-1, 2).T

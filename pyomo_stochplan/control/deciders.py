@@ -112,7 +112,7 @@ def observations(outcome: Outcome) -> dict[str, Array]:
 
 
 @singledispatch
-def bind(policy: Any, system: System) -> Decider:
+def bind(policy: object, system: System) -> Decider:
     """A policy's decider. Any function of a `State` is a policy."""
     if isinstance(policy, type):
         raise InputError(

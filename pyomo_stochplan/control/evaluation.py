@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -41,7 +40,7 @@ def endless(problem: NetworkProblem, periods: int = 1) -> System:
     return system
 
 
-def _for_item(policy: Any, item: str) -> Any:
+def _for_item(policy: object, item: str) -> object:
     if not isinstance(policy, OrderingRule):
         return policy
     return type(policy)(*(v.get(item, -np.inf) if isinstance(v, Mapping) else v for v in vars(policy).values()))
@@ -93,21 +92,20 @@ def _fixed_plan(system: System, decider: PlanDecider) -> Totals:
     return totals
 
 
-def exact_totals(problem: NetworkProblem, policy: Any, options: RunOptions) -> tuple[System, Totals]:
+def exact_totals(problem: NetworkProblem, policy: object, options: RunOptions) -> tuple[System, Totals]:
     """A policy's expected figures in each period, or in the one period of the steady state."""
-    rolling = isinstance(policy, RollingHorizon)
-    system = (
-        endless(problem, policy.window + _WINDOWS_COMPARED if rolling else 1) if options.long_run else System(problem)
-    )
+    rolling = policy if isinstance(policy, RollingHorizon) else None
+    periods = rolling.window + _WINDOWS_COMPARED if rolling else 1
+    system = endless(problem, periods) if options.long_run else System(problem)
     if not options.long_run:
         check_warmup(options.warmup, system)
-    elif rolling and system.periods < policy.window:
-        raise InputError(f"for the long run, give data by period for at least the window's {policy.window} periods")
+    elif rolling and system.periods < rolling.window:
+        raise InputError(f"for the long run, give data by period for at least the window's {rolling.window} periods")
     decider = bind(policy, system)
-    if isinstance(decider, PlanDecider) and _is_fixed(system, policy, decider):
+    if isinstance(policy, Plan) and isinstance(decider, PlanDecider) and _is_fixed(system, policy, decider):
         return system, _fixed_plan(system, decider)
     markov.pmfs(system, 1)
-    apart = isinstance(policy, OrderingRule) or (rolling and policy.customize is None)
+    apart = isinstance(policy, OrderingRule) or (rolling and rolling.customize is None)
     if apart and len(system.stocks) > 1 and (parts := one_for_each_item(problem)):
         totals, fine = Totals(system, 1 if options.long_run else system.periods), np.zeros(1)
         for stock, part in enumerate(parts):

@@ -60,7 +60,7 @@ def _chain_with(chain: SupplyChain, names: Set[str]) -> SupplyChain:
     return SupplyChain({name: site for name, site in sites.items() if site is not None}, lanes)
 
 
-def independent_parts(problem: NetworkProblem) -> list[Any]:
+def independent_parts(problem: NetworkProblem) -> list[NetworkProblem]:
     """Problems that together cost what this one does, under any rule. One with a two-stage site stays whole."""
     import networkx as nx
 
@@ -73,4 +73,6 @@ def independent_parts(problem: NetworkProblem) -> list[Any]:
     groups = list(nx.connected_components(graph))
     if isinstance(problem, SupplyChain) and len(groups) > 1:
         return [_chain_with(problem, names) for names in groups]
-    return [_site_with(problem, names) for names in groups] if isinstance(problem, PlanningProblem) else [problem]
+    if isinstance(problem, PlanningProblem):
+        return [site for names in groups if (site := _site_with(problem, names)) is not None]
+    return [problem]

@@ -22,7 +22,7 @@ from pyomo_stochplan.results.performance import Performance
 from pyomo_stochplan.results.plan import Plan, contract_sizes
 
 
-def as_planned(problem: NetworkProblem, policy: Any) -> NetworkProblem:
+def as_planned(problem: NetworkProblem, policy: object) -> NetworkProblem:
     """The problem with the contracts that the policy signs, if that is a plan."""
     warn_of_late_arrivals(problem)
     if not isinstance(policy, Plan):
@@ -32,7 +32,7 @@ def as_planned(problem: NetworkProblem, policy: Any) -> NetworkProblem:
 
 
 @simulate_problem.register(PlanningProblem)
-def simulate_network(problem: NetworkProblem, policy: Any, options: RunOptions) -> Performance:
+def simulate_network(problem: NetworkProblem, policy: object, options: RunOptions) -> Performance:
     if options.periods not in (None, problem.periods):
         raise InputError(
             f"the problem has a horizon of its own, {problem.periods} periods: change that, and not `periods`"
@@ -45,7 +45,7 @@ def simulate_network(problem: NetworkProblem, policy: Any, options: RunOptions) 
 
 
 @evaluate_problem.register(PlanningProblem)
-def evaluate_network(problem: NetworkProblem, policy: Any, options: RunOptions) -> Performance:
+def evaluate_network(problem: NetworkProblem, policy: object, options: RunOptions) -> Performance:
     problem = as_planned(problem, policy)
     with one_thread():
         system, totals = exact_totals(problem, policy, options)

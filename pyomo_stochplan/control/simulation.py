@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -116,7 +115,7 @@ class Log:
 class Simulation:
     """One run's settings. Workers each get a copy, and some of its groups of paths."""
 
-    def __init__(self, system: System, policy: Any, options: RunOptions) -> None:
+    def __init__(self, system: System, policy: object, options: RunOptions) -> None:
         check_warmup(options.warmup, system)
         self.system, self.policy, self.options = system, policy, options
         self.replay, paths = ({}, options.paths) if options.demand is None else read_replay(system, options.demand)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,8 @@ from pyomo_stochplan.problems.service import FillRate
 from pyomo_stochplan.results.performance import Performance, exact
 from pyomo_stochplan.results.plan import COST_NAMES, tidy
 from pyomo_stochplan.results.user_terms import CarriedKey, carried_frame
+
+Rows: TypeAlias = slice | list[int] | Array
 
 
 def check_warmup(warmup: int, system: System) -> None:
@@ -38,7 +40,7 @@ class Totals:
         """Add to a cost, which may be a new one."""
         self.costs.setdefault(name, np.zeros(len(self.short)))[periods] += cost
 
-    def add(self, other: Totals, stocks: Any = slice(None), routes: Any = slice(None)) -> None:
+    def add(self, other: Totals, stocks: Rows = slice(None), routes: Rows = slice(None)) -> None:
         """Add the totals of other paths, or of some of the stocks and routes."""
         for name, table in other.stocks.items():
             self.stocks[name][:, stocks] += table
@@ -80,7 +82,7 @@ def served_stocks(system: System, replay: Mapping[int, Array]) -> Array:
     return np.array(facing) if any(facing) else np.ones(len(facing), dtype=bool)
 
 
-def _fill_rate(unfilled: Any, demand: Any) -> Any:
+def _fill_rate(unfilled: Array, demand: Array) -> Array:
     return np.clip(1 - unfilled / np.where(demand > 0, demand, np.inf), 0, 1)
 
 

@@ -55,7 +55,8 @@ class Trials:
         limit = (data.capacity + data.overtime_limit)[data.route_source, 0] - data.setup_time[:, 0]
         self.room: Array = np.maximum(limit, 0) / np.maximum(data.usage[:, 0], 1e-12)
         far = abs(self.item.initial_inventory) > 50 * (self.mean + self.sd)
-        forget = options.long_run and far  # the steady state does, and the way there would only take time
+        # The steady state does not depend on the opening stock, and would take long to reach from far away.
+        forget = options.long_run and far
         self.problem = replace(problem, items=[replace(self.item, initial_inventory=0)]) if forget else problem
 
     def _warmup(self, room: float, lot: float) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.core.base.var import VarData
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.opt import SolverResults
 
 from pyomo_stochplan._checks import Array
@@ -40,7 +41,7 @@ def _finite(value: float) -> float | None:
     return float(value) if abs(value) < NO_BOUND else None
 
 
-def _weighted(weights: Array, variables: Iterable[VarData]) -> Any:
+def _weighted(weights: Array, variables: Iterable[VarData]) -> NumericValue | float:
     return pyo.quicksum(weight * variable for weight, variable in zip(weights.tolist(), variables) if weight)
 
 

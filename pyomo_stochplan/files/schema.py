@@ -27,7 +27,7 @@ from pyomo_stochplan.demand.fitted import Fitted
 from pyomo_stochplan.demand.parametric import Known
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.calendar import from_plain, to_plain
-from pyomo_stochplan.problems.features import CORE, NETWORK
+from pyomo_stochplan.problems.features import CORE, NETWORK, default_of
 from pyomo_stochplan.problems.shipping import Shipping
 
 DEFAULT_PROBLEM = "PlanningProblem"
@@ -104,10 +104,6 @@ def _slot(cls: type, name: str) -> _Slot:
     )
 
 
-def _default(field: dataclasses.Field[Any]) -> Any:
-    return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
-
-
 def _within(place: str, key: str) -> str:
     return f"{place}.{key}" if place else key
 
@@ -148,7 +144,7 @@ def _encode_object(value: Any, place: str, none: str | None, implied: str | None
         raise UnsupportedError(f"{place or 'this'} cannot be saved: {reason}")
     table: dict[str, Any] = {} if name == implied else {"type": name}
     for key, field in _fields(cls).items():
-        given, default = getattr(value, key), _default(field)
+        given, default = getattr(value, key), default_of(field)
         if given is default:
             continue
         if key == "calendar":
@@ -185,7 +181,7 @@ def encode(value: Any, place: str, none: str | None, slot: _Slot | None = None) 
 
 
 def _is_beyond_format_1(part: Any, field: dataclasses.Field[Any]) -> bool:
-    value, default = getattr(part, field.name), _default(field)
+    value, default = getattr(part, field.name), default_of(field)
     if field.name == "name" or f"{type(part).__name__}.{field.name}" in CORE:
         return isinstance(part, Shipping) and field.name == "unit_cost" and isinstance(value, Mapping)
     return value is not None if default is None else bool(value != default)
@@ -249,7 +245,7 @@ def decode_object(table: dict[str, Any], place: str, implied: str | None) -> Any
     for key in table:
         check_name(key, [*fields, "type"], place, f"a key of {name}")
     for key, field in fields.items():
-        if key not in table and _default(field) is dataclasses.MISSING:
+        if key not in table and default_of(field) is dataclasses.MISSING:
             _fail(place, f"{name} needs the key {key!r}")
     calendar = table.pop("calendar", None)
     arguments = {key: _decode(value, _within(place, key), _slot(cls, key)) for key, value in table.items()}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -96,7 +96,7 @@ class PlanningData:
     resource_capacity: Array
     resource_usage: tuple[Array, ...]
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> PlanningData:
+    def __deepcopy__(self, memo: dict[int, object]) -> PlanningData:
         return self
 
     def window(self, start: int, stop: int, demands: Sequence[Demand], final: bool) -> PlanningData:
@@ -430,6 +430,6 @@ class PlanningData:
         return [s for s, cost in enumerate(self.capacity_cost) if cost is not None and self.tiers(s) is None]
 
     @cached_property
-    def deviation_costs(self) -> dict[int, Any]:
+    def deviation_costs(self) -> dict[int, Callable[[Array], Array]]:
         """By item, the user's own cost of deviating from a soft target."""
         return {i: s.cost for i, s in enumerate(self.services) if isinstance(s, SoftTarget) and s.cost is not None}

@@ -98,7 +98,7 @@ class SupplyChain:
         assign(self, _network=join(self.sites, self.lanes))
         check_reach(network_of(self))
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> SupplyChain:
+    def __deepcopy__(self, memo: dict[int, object]) -> SupplyChain:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:

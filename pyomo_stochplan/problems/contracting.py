@@ -15,7 +15,7 @@ from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.chain import SupplyChain, network_of
 from pyomo_stochplan.problems.network import SiteProblem
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
-from pyomo_stochplan.problems.service import SoftTarget
+from pyomo_stochplan.problems.service import Service, SoftTarget
 from pyomo_stochplan.problems.two_stage import PRODUCT, stages_of
 
 
@@ -28,7 +28,7 @@ def _demands(site: SiteProblem) -> dict[str, Any]:
 def _known(site: SiteProblem, paths: Mapping[str, Array]) -> SiteProblem:
     """The site with its demand known. Hard targets give way to meeting it, unless it could be turned away."""
 
-    def kept(service: Any, loses: bool = False) -> Any:
+    def kept(service: Service | None, loses: bool = False) -> Service | None:
         return service if loses or isinstance(service, SoftTarget) else None
 
     if isinstance(site, PlanningProblem):

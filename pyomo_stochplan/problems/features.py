@@ -8,7 +8,7 @@ and steps aside for all others. So a new field is refused until somebody teaches
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,7 +62,7 @@ SELLING = named(Item="price lost_sale_cost salvage_value min_inventory")
 FREIGHT = named(Shipping="usage")
 
 
-def _parts(problem: NetworkProblem) -> Iterator[tuple[Any, ...]]:
+def _parts(problem: NetworkProblem) -> Iterator[tuple[object, ...]]:
     """The objects that a problem is made of, in groups of one class."""
     yield (problem,)
     if isinstance(problem, PlanningProblem):
@@ -75,7 +75,8 @@ def _parts(problem: NetworkProblem) -> Iterator[tuple[Any, ...]]:
             yield from _parts(site)
 
 
-def _default(field: dataclasses.Field[Any]) -> Any:
+def default_of(field: dataclasses.Field[Any]) -> object:
+    """A field's default value, or `dataclasses.MISSING`."""
     return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
 
 
@@ -99,17 +100,22 @@ class Support:
     supported: frozenset[str]
     refused: frozenset[str] = frozenset()
 
+    def first_unsupported(self, parts: Sequence[object]) -> tuple[object, str] | None:
+        """The first of some objects of one class that uses a field which the path does not support, and that field."""
+        if (kind := next((kind for kind in NETWORK if parts and isinstance(parts[0], kind)), None)) is None:
+            return None
+        for field in dataclasses.fields(kind):
+            if field.name not in _LABELS and f"{kind.__name__}.{field.name}" not in self.supported:
+                default = default_of(field)
+                for part in parts:
+                    if getattr(part, field.name) != default:
+                        return part, field.name
+        return None
+
     def obstacle(self, problem: NetworkProblem) -> str:
         """In words, the first feature of a problem that the path does not support; empty if there is none."""
-        for group in _parts(problem):
-            kind = next((kind for kind in NETWORK if group and isinstance(group[0], kind)), None)
-            for field in dataclasses.fields(kind) if kind else ():
-                if kind and field.name not in _LABELS and f"{kind.__name__}.{field.name}" not in self.supported:
-                    default = _default(field)
-                    for part in group:
-                        if getattr(part, field.name) != default:
-                            return _in_words(part, field.name)
-        return ""
+        found = next(filter(None, map(self.first_unsupported, _parts(problem))), None)
+        return _in_words(*found) if found else ""
 
     @property
     def undecided(self) -> frozenset[str]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import warnings
 from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, TypeVar
@@ -30,6 +32,8 @@ from pyomo_stochplan.problems.service import Service, SoftTarget, check_attainab
 
 ByItem: TypeAlias = Numbers | Mapping[str, Numbers]
 Part = TypeVar("Part")
+
+_SELLING_FIELDS = frozenset(["price", "lost_sale_cost", "salvage_value", "min_inventory"])
 
 
 def names(values: Any, field: str) -> tuple[str, ...] | None:
@@ -135,6 +139,15 @@ class Item:
     lost_sale_cost: Numbers | None = None
     salvage_value: float = 0
     min_inventory: Numbers | None = None
+
+    def __init_subclass__(cls, **keywords: object) -> None:
+        super().__init_subclass__(**keywords)
+        if clashing := sorted(_SELLING_FIELDS & {*vars(cls), *inspect.get_annotations(cls)}):
+            warnings.warn(
+                f"{cls.__name__} defines {', '.join(clashing)}, which Item has too, and which the library counts in "
+                "its plans and costs. If you mean something of your own by it, give it another name",
+                stacklevel=2,
+            )
 
     def __post_init__(self) -> None:
         of = f"of item {label(self.name, 'the name of an item')!r}"

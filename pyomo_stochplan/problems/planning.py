@@ -130,7 +130,7 @@ class PlanningProblem:
     def __eq__(self, other: object) -> bool:
         return same_fields(self, other) if type(other) is type(self) else NotImplemented
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> PlanningProblem:
+    def __deepcopy__(self, memo: dict[int, object]) -> PlanningProblem:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -123,7 +123,7 @@ class TwoStageProblem:
     def __eq__(self, other: object) -> bool:
         return same_fields(self, other) if type(other) is type(self) else NotImplemented
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> TwoStageProblem:
+    def __deepcopy__(self, memo: dict[int, object]) -> TwoStageProblem:
         return self
 
 

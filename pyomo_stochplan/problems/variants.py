@@ -10,12 +10,13 @@ from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.problems.chain import NetworkProblem, SupplyChain, links_of_lanes
 from pyomo_stochplan.problems.costs import PiecewiseCost
 from pyomo_stochplan.problems.items import Source
-from pyomo_stochplan.problems.network import SiteProblem, stage_names
+from pyomo_stochplan.problems.network import stage_names
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.problems.shipping import Shipping, contract_names
 from pyomo_stochplan.problems.two_stage import TwoStageProblem
 
 Problem = TypeVar("Problem", bound=NetworkProblem)
+Site = TypeVar("Site", bound=NetworkProblem)
 
 
 def _as_in_first_period(value: Any) -> Any:
@@ -52,7 +53,7 @@ def with_contracts(problem: Problem, sizes: Mapping[tuple[str, str, str], float]
             contracts.append(contract if size is None else replace(contract, quantity=float(size)))
         return replace(shipping, contracts=contracts)
 
-    def signed(name: str, site: SiteProblem) -> Any:
+    def signed(name: str, site: Site) -> Site:
         if isinstance(site, TwoStageProblem):
             return replace(site, shipping=held(site.shipping, stage_names(name)))
         return site

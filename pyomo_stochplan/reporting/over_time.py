@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pyomo_stochplan._checks import Array, is_sequence
+from pyomo_stochplan.control.dynamics import meet_demand
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.reporting.canvas import BLUE, GREY, INK, RED, Chart, Key, chosen, name_of, period_axis
 from pyomo_stochplan.reporting.service import line, replayed, thinned
@@ -62,9 +63,10 @@ def _planned_quantiles(site: Site, place: int) -> Array | None:
     if not data.loses[row]:
         return supply - fan_of(site, row)[::-1]
     paths = min(_SAMPLED_PATHS, max(_SAMPLED_CELLS // data.length, 100))
-    demanded = data.demands[row].sample(data.length, paths, seed=0).cumsum(axis=1)
-    lost = np.maximum.accumulate(np.maximum(demanded - for_customers(supply), 0), axis=1)
-    return np.quantile(supply - demanded + lost, FAN, axis=0)
+    demands, stocks = data.demands[row].sample(data.length, paths, seed=0).T, [np.zeros(paths)]
+    for arriving, kept, demand in zip(np.diff(supply, prepend=0), supply - for_customers(supply), demands):
+        stocks.append(meet_demand(stocks[-1] + arriving, kept, demand, np.array(True)).inventory)
+    return np.quantile(stocks[1:], FAN, axis=1)
 
 
 def _plan_panel(site: Site, place: int, axes: Axes) -> None:

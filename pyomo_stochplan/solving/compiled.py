@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -13,10 +12,11 @@ from pyomo.common.collections import ComponentMap
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import identify_variables
 from pyomo.repn import generate_standard_repn
-from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
+from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, LinearStandardFormInfo, StandardFormFormat
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
@@ -40,7 +40,7 @@ def _foreign_variables(reader: str, names: Iterable[str]) -> InputError:
     )
 
 
-def _standard_form(model: BlockData) -> Any:
+def _standard_form(model: BlockData) -> LinearStandardFormInfo:
     try:
         return LinearStandardFormCompiler().write(model, format=StandardFormFormat.EXTENDED_MIXED_STANDARD_FORM)
     except InfeasibleConstraintException:
@@ -57,7 +57,7 @@ def _standard_form(model: BlockData) -> Any:
         raise UnsupportedError(f"solve takes linear models. {advice}. Pyomo says: {detail}") from None
 
 
-def _is_integer(variable: Any) -> bool:
+def _is_integer(variable: VarData) -> bool:
     if not (variable.is_integer() or variable.is_continuous() or variable.fixed):
         raise UnsupportedError(f"the domain of {variable.name} is neither an interval nor a range of whole numbers")
     return bool(variable.is_integer())
@@ -91,8 +91,8 @@ class Compiled:
         self.keeps_fixed = keep_fixed
         with PauseGC():
             form = self._compile(keep_fixed)
-            self.variables: list[Any] = form.columns
-            self.constraints: list[Any] = [entry[0] for entry in form.rows]
+            self.variables: list[VarData] = form.columns
+            self.constraints: list[ConstraintData] = [entry[0] for entry in form.rows]
             self._column = {id(variable): column for column, variable in enumerate(self.variables)}
             self._row = {id(constraint): row for row, constraint in enumerate(self.constraints)}
             self._refuse_foreign_variables(form, objectives[0])
@@ -103,7 +103,7 @@ class Compiled:
         ]
         self.curves = [self._marked(curve) for curve in bound if min(curve.argument.min(), curve.epigraph.min()) >= 0]
 
-    def _refuse_foreign_variables(self, form: Any, objective: pyo.Objective) -> None:
+    def _refuse_foreign_variables(self, form: LinearStandardFormInfo, objective: pyo.Objective) -> None:
         """Nothing ties such a variable to the model, so its row would hold for nothing."""
         root = self.model.model() or self.model
         owners = [variable.parent_component() for variable in self.variables]
@@ -121,7 +121,7 @@ class Compiled:
         limited = np.isfinite(np.where(terms.data > 0, program.high[rows], program.low[rows])).any()
         return dataclasses.replace(curve, limited=bool(limited))
 
-    def _compile(self, keep_fixed: bool) -> Any:
+    def _compile(self, keep_fixed: bool) -> LinearStandardFormInfo:
         try:
             if keep_fixed:
                 try:
@@ -135,15 +135,15 @@ class Compiled:
                 return self._compile(keep_fixed=True)
             raise InfeasibleError(f"no plan exists: the {error}") from None
 
-    def columns(self, variables: Iterable[Any]) -> Array:
+    def columns(self, variables: Iterable[VarData | None]) -> Array:
         """Each variable's column, or -1 if it has none."""
         return np.array([self._column.get(id(variable), -1) for variable in variables], dtype=int)
 
-    def rows(self, constraints: Iterable[Any]) -> Array:
+    def rows(self, constraints: Iterable[ConstraintData | None]) -> Array:
         """Each constraint's row, or -1 if it has none."""
         return np.array([self._row.get(id(constraint), -1) for constraint in constraints], dtype=int)
 
-    def _program(self, form: Any) -> Program:
+    def _program(self, form: LinearStandardFormInfo) -> Program:
         n = len(self.variables)
         bounds = np.array([(v.value, v.value) if v.fixed else v.bounds for v in self.variables], dtype=float).reshape(
             n, 2

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from pyomo.core.base.var import VarData
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.base import Build, entries
 from pyomo_stochplan.blocks.chain import SupplyChainBlock
 from pyomo_stochplan.blocks.limits import size_limits
+from pyomo_stochplan.blocks.problem_block import ProblemBlockData
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.problems.chain import SupplyChain, network_of
 from pyomo_stochplan.problems.contracting import ContractProblem, scenario_chains
@@ -28,11 +29,12 @@ from pyomo_stochplan.solving.milp import Outcome, closed_headroom, solve_compile
 _REASON = "the extensive form over the scenarios"
 
 
-def _first_stage(block: Any, name: str) -> list[Any]:
+def _first_stage(block: ProblemBlockData, name: str) -> list[VarData]:
     return [entry for lane in block.as_transports() for entry in entries(lane.block, name).values()]
 
 
 def _extensive_form(chains: Sequence[SupplyChain], weights: Array) -> pyo.ConcreteModel:
+    """Minimise the sum of weight[k] cost[k], with contract_size[k] and signed[k] the same in every scenario k."""
     model = pyo.ConcreteModel()
     names = [f"scenario {k}" for k in range(1, len(chains) + 1)]
     model.scenario = SupplyChainBlock(names, problem=dict(zip(names, chains)), _build=Build(nested=True))

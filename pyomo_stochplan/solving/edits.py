@@ -7,9 +7,9 @@ compared entry by entry.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from pyomo.core.base.component import ComponentData
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
@@ -19,9 +19,9 @@ from pyomo_stochplan.blocks.problem_block import ProblemBlockData
 from pyomo_stochplan.solving.compiled import Compiled
 
 
-def _pairs(block: ProblemBlockData, twin: ProblemBlockData) -> dict[int, Any]:
+def _pairs(block: ProblemBlockData, twin: ProblemBlockData) -> dict[int, ComponentData]:
     """For each variable and constraint of the twin, by its id, the block's own; `None` if that has been deleted."""
-    pairs: dict[int, Any] = {}
+    pairs: dict[int, ComponentData] = {}
     for user_block, twin_block in zip(block.library_blocks(), twin.library_blocks()):
         for component, new in zip(user_block.library_components, twin_block.library_components):
             entries = dict(component.items())
@@ -29,7 +29,7 @@ def _pairs(block: ProblemBlockData, twin: ProblemBlockData) -> dict[int, Any]:
     return pairs
 
 
-def _missing(entries: Sequence[Any], places: Array, what: str) -> str:
+def _missing(entries: Sequence[ComponentData], places: Array, what: str) -> str:
     if (places >= 0).all():
         return ""
     entry = entries[int(places.argmin())]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import singledispatch
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,14 @@ import pandas as pd
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.engine.other_solvers import find_solver
 from pyomo_stochplan.errors import UnsupportedError
+from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.results.notices import quietly
+from pyomo_stochplan.results.plan import Plan
 from pyomo_stochplan.solving.api import SolveOptions
 from pyomo_stochplan.solving.decomposition.api import decompose_or_solve_problem
 from pyomo_stochplan.solving.milp import solve_by_milp
+
+Problem = TypeVar("Problem", bound=NetworkProblem)
 
 
 class NotExact(UnsupportedError):
@@ -70,7 +74,7 @@ def net_requirements(floor: Array, free: Array) -> Array:
     return np.where(steps > 1e-10 + 4e-16 * np.abs(floor), steps, 0.0)
 
 
-def milp_prices(problem: Any) -> pd.DataFrame:
+def milp_prices(problem: NetworkProblem) -> pd.DataFrame:
     """Shadow prices for a kernel's plan, which are worked out by the general model when they are first asked for."""
     with quietly():
         return solve_by_milp(problem, SolveOptions("milp"), "").shadow_prices
@@ -80,7 +84,7 @@ def refusal(obstacle: NotExact) -> UnsupportedError:
     return UnsupportedError(f"method='dp' does not apply: {obstacle}")
 
 
-def solve_either_way(problem: Any, options: SolveOptions, plan_of: Callable[[Any, Answer], Any]) -> Any:
+def solve_either_way(problem: Problem, options: SolveOptions, plan_of: Callable[[Problem, Answer], Plan]) -> Plan:
     """A problem's plan, by its kernel where that is exact and allowed, and else by the MILP."""
     if options.solver != "highs":
         find_solver(options.solver)

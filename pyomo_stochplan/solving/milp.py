@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -60,7 +59,7 @@ class Outcome:
     def bound(self) -> float:
         return self.compiled.sign * self.solution.bound
 
-    def duals(self, of_rows: bool) -> Any:
+    def duals(self, of_rows: bool) -> ComponentMap:
         """The dual of each constraint, or the reduced cost of each variable; with any integers held."""
         compiled, duals = self.compiled, self.solution.duals
         if duals is None:
@@ -86,7 +85,7 @@ def _prices(compiled: Compiled, duals: Array) -> dict[Site, Callable[[], pd.Data
     return found
 
 
-def _price_table(prices: dict[str, tuple[list[Any], Array]]) -> pd.DataFrame:
+def _price_table(prices: dict[str, tuple[list[tuple[str, int]], Array]]) -> pd.DataFrame:
     rows = [(kind, *key, price) for kind, (keys, values) in prices.items() for key, price in zip(keys, values.tolist())]
     return pd.DataFrame(rows, columns=PRICE_COLUMNS)
 

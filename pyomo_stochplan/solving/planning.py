@@ -65,5 +65,5 @@ def _reference(problem: PlanningProblem) -> Plan | None:
 
 @solve_problem.register
 def _solve(problem: PlanningProblem, options: SolveOptions) -> Plan:
-    plan: Plan = solve_either_way(problem, options, _plan)
+    plan = solve_either_way(problem, options, _plan)
     return replace(plan, _reference=partial(_reference, problem)) if arrays_of(problem).soft.any() else plan

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from pyomo_stochplan.problems.shipping import ShippingData
 from pyomo_stochplan.problems.two_stage import PART, TwoStageProblem, stages_of
 from pyomo_stochplan.results.network_plans import TwoStagePlan, lane_plan, two_stage_fields
 from pyomo_stochplan.results.notices import warn_about
-from pyomo_stochplan.results.plan import tidy
+from pyomo_stochplan.results.plan import Plan, tidy
 from pyomo_stochplan.solving.api import SolveOptions, solve_problem
 from pyomo_stochplan.solving.kernel_paths import (
     Answer,
@@ -35,6 +34,9 @@ from pyomo_stochplan.solving.kernel_paths import (
     solve_either_way,
 )
 from pyomo_stochplan.solving.planning import priced
+from stochplan_solvers._inputs import Violation
+from stochplan_solvers.two_stage_model import Chain, Shortage, TwoStageData
+from stochplan_solvers.two_stage_model import TwoStagePlan as Quantities
 
 SUPPORT = Support(TWO_STAGE, CORE, refused=FREIGHT)
 _MOST_BYTES = 2.0**30
@@ -51,7 +53,7 @@ def _early(problem: TwoStageProblem) -> list[Array]:
     ]
 
 
-def _in_words(violation: Any) -> str:
+def _in_words(violation: Violation) -> str:
     return (
         f"condition {violation.condition} fails: {violation.reason}"
         if len(violation.condition) == 1
@@ -59,7 +61,7 @@ def _in_words(violation: Any) -> str:
     )
 
 
-def _concave(instance: Any, tariff: PiecewiseCost, options: SolveOptions) -> Any:
+def _concave(instance: TwoStageData, tariff: PiecewiseCost, options: SolveOptions) -> Quantities | Shortage:
     from stochplan_solvers.two_stage_concave import concave, grid_size
 
     size = grid_size(instance, len(tariff.slopes))
@@ -79,7 +81,6 @@ def _concave(instance: Any, tariff: PiecewiseCost, options: SolveOptions) -> Any
 @run_kernel.register
 def _run(problem: TwoStageProblem, options: SolveOptions) -> Answer:
     from stochplan_solvers.two_stage import fixed_linear
-    from stochplan_solvers.two_stage_model import Chain, TwoStageData
 
     if obstacle := SUPPORT.obstacle(problem):
         raise NotExact(obstacle)
@@ -122,7 +123,7 @@ def _run(problem: TwoStageProblem, options: SolveOptions) -> Answer:
     if violation := chain.violation(concave=True):
         raise NotExact(_in_words(violation))
     if linear and not (violation := chain.violation(concave=False)):
-        plan: Any = fixed_linear(instance)
+        plan = fixed_linear(instance)
         reason = "conditions A, B and C hold, so the labelling algorithm is exact"
     else:
         try:
@@ -130,6 +131,8 @@ def _run(problem: TwoStageProblem, options: SolveOptions) -> Answer:
         except NotExact as obstacle:
             raise NotExact(f"{_in_words(violation)}, and {obstacle}" if violation else str(obstacle)) from None
         reason = "condition A holds and shipping is concave, so the recursion on cumulative quantities is exact"
+    if isinstance(plan, Shortage):
+        raise Short
     return Answer(reason, [plan.first[None], plan.second[None]], [plan.shipment[None]])
 
 
@@ -154,6 +157,5 @@ def _plan(problem: TwoStageProblem, answer: Answer) -> TwoStagePlan:
 
 
 @solve_problem.register
-def _solve(problem: TwoStageProblem, options: SolveOptions) -> TwoStagePlan:
-    plan: TwoStagePlan = solve_either_way(problem, options, _plan)
-    return plan
+def _solve(problem: TwoStageProblem, options: SolveOptions) -> Plan:
+    return solve_either_way(problem, options, _plan)

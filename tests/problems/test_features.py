@@ -33,3 +33,10 @@ def test_a_field_that_is_not_supported_is_an_obstacle_only_where_it_is_used(refu
     assert support.obstacle(single([1, 2])) == ""
     assert support.obstacle(single([1, 2], final_inventory=0)) == "item 'x' has `final_inventory`"
     assert bool(support.undecided) != bool(refused)
+
+
+def test_a_subclass_that_names_a_field_of_items_own_is_warned():
+    with pytest.warns(UserWarning, match="Product defines price"):
+
+        class Product(sp.Item):
+            price: float = 0.0

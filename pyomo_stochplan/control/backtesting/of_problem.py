@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,7 +57,7 @@ class _Replay:
     def __init__(
         self,
         system: System,
-        policy: Any,
+        policy: object,
         stocks: list[int],
         forecasts: Sequence[Forecasts],
         done: Callable[[float], object],
@@ -166,7 +165,7 @@ def _result(replays: Mapping[str, _Replay], periods: pd.Index, scored: Array, pl
 
 
 def backtest_problem(
-    table: pd.DataFrame, season: int | None, problem: NetworkProblem, policy: Any, window: int | None
+    table: pd.DataFrame, season: int | None, problem: NetworkProblem, policy: object, window: int | None
 ) -> Backtest:
     """Replay a checked history. Without a policy, the rolling horizon decides, with the given or the default window."""
     system = System(as_planned(problem, policy))
@@ -183,9 +182,9 @@ def backtest_problem(
     scored[:, stocks] = scored_periods(values, len(table) - periods, system.reach[stocks])
     if not scored[:, stocks].any():
         raise InputError(f"none of the last {periods} periods has a known demand with enough history before it")
-    plans = isinstance(policy, RollingHorizon)
+    plans, ahead = (True, policy.window) if isinstance(policy, RollingHorizon) else (False, 1)
     with progress("Backtest", len(METHODS) * periods, "period") as done, one_thread():
-        methods = [Forecasts(method, values, periods, policy.window if plans else 1, season) for method in METHODS]
+        methods = [Forecasts(method, values, periods, ahead, season) for method in METHODS]
         if plans:
             replays = {m.method: _Replay(_refitting(system, stocks, m), policy, stocks, [m], done) for m in methods}
         else:

@@ -12,6 +12,7 @@ from pyomo_stochplan.control.deciders import Decider, bind
 from pyomo_stochplan.control.system import System
 from pyomo_stochplan.control.today import orders_table, system_of, todays_carried, todays_state
 from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.results.base import Printable, figure
 from pyomo_stochplan.results.performance import Estimate
 from pyomo_stochplan.results.plan import warn_user
@@ -61,7 +62,7 @@ class DynamicPolicy(Trained, Printable):
 
     def orders(
         self,
-        problem: Any,
+        problem: NetworkProblem,
         period: int,
         inventory: Mapping[Any, float],
         open_orders: Mapping[Any, Mapping[int, float]] | None = None,

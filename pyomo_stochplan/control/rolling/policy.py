@@ -16,6 +16,7 @@ from pyomo_stochplan.control.today import orders_table, system_of, todays_carrie
 from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.calendar import calendar_of
+from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.results.dates import dated_messages
 from pyomo_stochplan.results.plan import warn_user
 
@@ -67,7 +68,7 @@ class RollingHorizon:
 
     def orders(
         self,
-        problem: Any,
+        problem: NetworkProblem,
         period: int,
         inventory: Mapping[Any, float],
         open_orders: Mapping[Any, Mapping[int, float]] | None = None,

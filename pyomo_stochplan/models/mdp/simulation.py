@@ -35,7 +35,7 @@ _SECONDS_PER_STEP = 5e-5
 """Less than a block of paths takes for one period or event."""
 
 
-def policy_of(policy: Any, accepted: tuple[type, ...], usage: str) -> Any:
+def policy_of(policy: object, accepted: tuple[type, ...], usage: str) -> Any:
     """The policy itself, if it is one of ours that fits or a user's function. A solution stands for its policy."""
     if isinstance(policy, PolicySolution):
         policy = policy.policy

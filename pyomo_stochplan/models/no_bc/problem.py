@@ -13,6 +13,7 @@ from pyomo_stochplan.demand.adapters import as_demand
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.parametric import Known, NegativeBinomial, Poisson
 from pyomo_stochplan.errors import InputError, UnsupportedError
+from pyomo_stochplan.problems.features import Support, named
 from pyomo_stochplan.problems.items import Item, names
 
 _NO_HORIZON = "the model is of the long run"
@@ -28,7 +29,7 @@ _UNUSED = {
     "salvage_value": _NO_HORIZON,
     "min_inventory": "the model chooses each item's stock by its costs",
 }
-_ZERO_COUNTS = ("final_inventory", "max_inventory", "lost_sale_cost", "min_inventory")
+SUPPORT = Support((Item,), named(Item="demand holding_cost backorder_cost"), named(Item=" ".join(_UNUSED)))
 
 
 def _check_distribution(demand: Demand, field: str) -> None:
@@ -47,18 +48,19 @@ def _check_distribution(demand: Demand, field: str) -> None:
         raise InputError(f"{field} must come in whole units of zero or more, but can be {others[0]:g}")
 
 
-def _check_item(item: Item, named: bool | None) -> None:
-    """`named` says whether the item is among `stocked`, and is `None` if the model chooses."""
+def _check_item(item: Item, is_named: bool | None) -> None:
+    """`is_named` says whether the item is among `stocked`, and is `None` if the model chooses."""
     of = f"of item {item.name!r}"
-    for name, advice in _UNUSED.items():
-        value = getattr(item, name)
-        if value or (value is not None and name in _ZERO_COUNTS):
-            raise InputError(f"NoBCProblem cannot honour the {name} {of}: {advice}")
+    if unsupported := SUPPORT.first_unsupported((item,)):
+        name = unsupported[1]
+        raise InputError(
+            f"NoBCProblem cannot honour the {name} {of}: {_UNUSED.get(name, 'its model has no such thing')}"
+        )
     _check_distribution(item.demand, f"demand {of}")
     for name in ("holding_cost", "backorder_cost"):
         if isinstance(getattr(item, name), tuple):
             raise InputError(f"{name} {of} must be one number: {_NO_HORIZON}")
-        if (named or (named is None and item.backorder_cost is not None)) and not getattr(item, name):
+        if (is_named or (is_named is None and item.backorder_cost is not None)) and not getattr(item, name):
             raise InputError(f"{name} {of} must be above zero, or else the item must be left out of `stocked`")
 
 

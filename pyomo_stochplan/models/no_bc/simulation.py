@@ -54,7 +54,7 @@ def _baseline(cell: Cell, given: Mapping[str, Any] | pd.Series) -> NoBCRule:
     return cell.rule(shared, units, targets)
 
 
-def _rule(cell: Cell, policy: Any) -> NoBCRule:
+def _rule(cell: Cell, policy: object) -> NoBCRule:
     if type(policy) is BaseStock:
         costed = (name for name, cost in zip(cell.names, cell.backorder) if cost)
         policy = policy.level if isinstance(policy.level, Mapping) else dict.fromkeys(costed, policy.level)

@@ -53,7 +53,7 @@ def _ask(function: Callable[..., Any], state: Sequence[Array], period: int) -> t
     return produce, ship
 
 
-def _decider(problem: PeriodicPushPullProblem, policy: Any) -> Decide:
+def _decider(problem: PeriodicPushPullProblem, policy: object) -> Decide:
     usage = "a solved periodic policy, one of the four restricted forms, or a function of the state and the period"
     policy = policy_of(policy, (PeriodicPushPullPolicy, Restriction), usage)
     if isinstance(policy, Restriction):
