@@ -62,7 +62,7 @@ from .problems.two_stage import TwoStageProblem as TwoStageProblem
 from .reporting.page import report as report
 from .reporting.plots import plot as plot
 from .results.base import Result as Result
-from .results.performance import Estimate as Estimate
+from .results.intervals import Estimate as Estimate
 from .results.performance import Performance as Performance
 from .results.plan import Plan as Plan
 from .results.policies import BaseStock as BaseStock

@@ -20,7 +20,8 @@ from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.calendar import calendar_of
 from pyomo_stochplan.results.dates import dated_messages
 from pyomo_stochplan.results.handover import run_dated
-from pyomo_stochplan.results.performance import Performance, sampled
+from pyomo_stochplan.results.intervals import sampled
+from pyomo_stochplan.results.performance import Performance
 
 
 @dataclass(frozen=True)

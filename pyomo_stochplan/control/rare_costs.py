@@ -7,18 +7,18 @@ import numpy as np
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.system import System
 from pyomo_stochplan.control.totals import Totals
-from pyomo_stochplan.demand.unseen import Unseen
+from pyomo_stochplan.results.intervals import RareRates
 
 
-def shortage_price(system: System, totals: Totals) -> float:
+def _shortage_price(system: System, totals: Totals) -> float:
     """What it costs to be short of a typical unit of demand for a period."""
     rates = np.vstack([d.shortage_cost + d.loses[:, None] * (d.price + d.lost_sale_cost) for d in system.data])
     demand = np.abs(totals.stocks["demand"])
     return float((rates.T * demand).sum() / demand.sum()) if demand.any() else 0.0
 
 
-def cost_of_unseen(system: System, totals: Totals, unseen: Unseen, is_fixed: bool) -> tuple[float, float]:
-    """What rare demands could save in a period, and what they could add.
+def rare_rates(system: System, totals: Totals, is_fixed: bool) -> RareRates:
+    """What a shortage costs, and what rare demands could save or add.
 
     Each of their units is missing from stock, or owed, until it is replaced. That takes a lead time, or as long as
     backlogs were seen to last. A fixed plan never replaces it.
@@ -37,4 +37,5 @@ def cost_of_unseen(system: System, totals: Totals, unseen: Unseen, is_fixed: boo
 
     saved = lasts * highest("holding_cost") + highest("price")
     added = lasts * highest("shortage_cost") + highest("lost_sale_cost") + system.by_site("salvage")
-    return unseen.worth(saved), unseen.worth(added + dearest_route("unit_cost"), dearest_route("setup_cost"))
+    added += dearest_route("unit_cost")
+    return RareRates(_shortage_price(system, totals), saved, added, dearest_route("setup_cost"))

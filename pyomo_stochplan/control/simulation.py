@@ -17,21 +17,17 @@ from pyomo_stochplan._workers import run_jobs, worker_count
 from pyomo_stochplan.control.api import RunOptions
 from pyomo_stochplan.control.deciders import Decider, bind
 from pyomo_stochplan.control.dynamics import Decisions, Outcome, Supplied, meet_demand, spending, step, stock_figures
-from pyomo_stochplan.control.rare_costs import cost_of_unseen, shortage_price
+from pyomo_stochplan.control.rare_costs import rare_rates
 from pyomo_stochplan.control.sampling import Feed, Layout, read_replay
 from pyomo_stochplan.control.system import System
 from pyomo_stochplan.control.totals import Totals, check_warmup, labelled, performance, served_stocks
 from pyomo_stochplan.demand.adapters import is_certain
 from pyomo_stochplan.demand.unseen import unseen_demand
-from pyomo_stochplan.results.performance import (
-    Performance,
-    less_unfilled,
-    sampled,
-    sampled_ratio,
-    sampled_share,
-    shortage_surprise,
-    widened,
+from pyomo_stochplan.results.intervals import (
+    PathFigures,
+    headline_estimates,
 )
+from pyomo_stochplan.results.performance import Performance
 from pyomo_stochplan.results.plan import Plan, warn_user
 from pyomo_stochplan.results.user_terms import carried_frame
 
@@ -230,14 +226,11 @@ class Simulation:
         system, confidence = self.system, options.confidence
         random = bool(self.replay) or not all(map(is_certain, system.demands))
         unseen = unseen_demand(system.demands, system.periods, 0 if self.replay else self.layout.paths, confidence)
-        surprise = shortage_surprise(shortage_price(system, tally.totals), unfilled, demand, counted)
-        saved, added = cost_of_unseen(system, tally.totals, unseen, is_fixed=isinstance(self.policy, Plan))
-        fill_rate = sampled_ratio(demand - unfilled, demand, confidence, random=random)
+        rates = rare_rates(system, tally.totals, is_fixed=isinstance(self.policy, Plan))
+        paths = PathFigures(cost, no_stockout / self.served.sum(), unfilled, demand)
         return performance(
             *(system, tally.totals, self.served, options.warmup, self.layout.paths),
-            cost=widened(sampled(cost, confidence, surprise=surprise), saved, added),
-            no_stockout=sampled_share(no_stockout / self.served.sum(), confidence, random=random),
-            fill_rate=less_unfilled(fill_rate, unseen.worth(1.0), demand.mean()),
+            **headline_estimates(paths, counted, confidence, unseen, rates, random=random),
             short_windows=int(tally.totals.short[options.warmup :].sum()),
             unproved_windows=int(tally.totals.unproved[options.warmup :].sum()),
             paths=self.layout.paths,

@@ -14,7 +14,8 @@ from pyomo_stochplan.control.dynamics import STOCK_FIGURES
 from pyomo_stochplan.control.system import System
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.service import FillRate
-from pyomo_stochplan.results.performance import Performance, exact
+from pyomo_stochplan.results.intervals import exact
+from pyomo_stochplan.results.performance import Performance
 from pyomo_stochplan.results.plan import COST_NAMES, tidy
 from pyomo_stochplan.results.user_terms import CarriedKey, carried_frame
 

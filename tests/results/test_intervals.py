@@ -6,7 +6,7 @@ from pytest import approx
 from scipy import stats
 
 import pyomo_stochplan as sp
-from pyomo_stochplan.results.performance import sampled, sampled_ratio, sampled_share, shortage_surprise
+from pyomo_stochplan.results.intervals import sampled, sampled_ratio, sampled_share, shortage_surprise
 from support import single
 
 MEASURES = ("cost", "no_stockout", "fill_rate")

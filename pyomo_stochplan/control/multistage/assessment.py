@@ -23,8 +23,9 @@ from pyomo_stochplan.control.simulation import Simulation
 from pyomo_stochplan.control.system import System
 from pyomo_stochplan.control.totals import performance, served_stocks
 from pyomo_stochplan.errors import TooLargeError, UnsupportedError
+from pyomo_stochplan.results.intervals import Estimate, sampled
 from pyomo_stochplan.results.notices import quietly
-from pyomo_stochplan.results.performance import Estimate, Performance, sampled
+from pyomo_stochplan.results.performance import Performance
 
 _MOST_TRANSITIONS, _MOST_OUTCOMES = 1.5e6, 400
 _LONG_PATH, _WARMUP = 1000, 200

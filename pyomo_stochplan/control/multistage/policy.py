@@ -14,7 +14,7 @@ from pyomo_stochplan.control.today import orders_table, system_of, todays_carrie
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.results.base import Printable, figure
-from pyomo_stochplan.results.performance import Estimate
+from pyomo_stochplan.results.intervals import Estimate
 from pyomo_stochplan.results.plan import warn_user
 
 if TYPE_CHECKING:

@@ -39,6 +39,7 @@ from pyomo_stochplan.models.mdp.simulation import (
     run_paths,
 )
 from pyomo_stochplan.models.mdp.solve import DEFAULT_GAP, Monitor, monitored
+from pyomo_stochplan.results.intervals import RareRates
 from pyomo_stochplan.results.performance import Performance
 from stochplan_solvers import make_to_order_renewal as renewal
 from stochplan_solvers.make_to_order import Averages, encode, steady_state
@@ -259,7 +260,5 @@ def _simulate(problem: MakeToOrderProblem, policy: object, options: RunOptions) 
     run = partial(_run, problem, _rule(problem, policy), replay, periods, options)
     random = replay is not None or any(np.count_nonzero(pmf) > 1 for pmf in order_pmfs(problem))
     demands, price = problem.orders if replay is None else (), problem.penalty_cost
-    rates = 0.0, max(price, problem.holding_cost * len(problem.orders)), problem.setup_cost
-    return run_paths(
-        run, _COSTS, paths, periods, options, shortage_price=price, random=random, demands=demands, unit_rates=rates
-    )
+    rates = RareRates(price, 0.0, max(price, problem.holding_cost * len(problem.orders)), problem.setup_cost)
+    return run_paths(run, _COSTS, paths, periods, options, rates=rates, random=random, demands=demands)

@@ -19,16 +19,13 @@ from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.unseen import unseen_demand
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.models.mdp.result import PolicySolution
-from pyomo_stochplan.results.performance import (
-    Performance,
+from pyomo_stochplan.results.intervals import (
+    PathFigures,
+    RareRates,
     exact,
-    less_unfilled,
-    sampled,
-    sampled_ratio,
-    sampled_share,
-    shortage_surprise,
-    widened,
+    headline_estimates,
 )
+from pyomo_stochplan.results.performance import Performance
 
 _BLOCK = 500
 _SECONDS_PER_STEP = 5e-5
@@ -165,11 +162,10 @@ def run_paths(
     periods: int,
     options: RunOptions,
     *,
-    shortage_price: float,
+    rates: RareRates,
     random: bool = True,
     events: float | None = None,
     demands: Sequence[Demand] = (),
-    unit_rates: tuple[float, float, float] = (0, 0, 0),
 ) -> Performance:
     """Run the paths in blocks, each with its own stream of random numbers, so that `n_jobs` changes nothing.
 
@@ -179,11 +175,10 @@ def run_paths(
         paths: The number of paths.
         periods: Their length.
         options: The verb's arguments.
-        shortage_price: The cost of a unit that is short for a period.
+        rates: What rare events would cost.
         random: Whether demand is random.
         events: In continuous time, the expected number of events on a path.
         demands: The laws from which demand is drawn in each period.
-        unit_rates: What a unit of rare demand could save, what it could add, and what such an event could add.
     """
     counted = counted_periods(periods, options.warmup)
     steps, block_count = events or periods, paths // _BLOCK + 1
@@ -205,14 +200,10 @@ def run_paths(
         pieces = [piece for tally in tallies for piece in tally.trace]
         table = pd.DataFrame({name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]})
         traces = {"states": table.sort_values("path", kind="stable", ignore_index=True)}
-    surprise = shortage_surprise(shortage_price, demand - met, demand, counted)
     unseen = unseen_demand(demands, int(periods), paths, options.confidence)
-    cost = sampled(np.sum(costs, axis=0), options.confidence, surprise=surprise)
-    fill_rate = sampled_ratio(met, demand, options.confidence, random=random)
+    figures = PathFigures(np.sum(costs, axis=0), fine, demand - met, demand)
     return Performance(
-        cost=widened(cost, unseen.worth(unit_rates[0]), unseen.worth(*unit_rates[1:])),
-        no_stockout=sampled_share(fine, options.confidence, random=random),
-        fill_rate=less_unfilled(fill_rate, unseen.worth(1.0), demand.mean()),
+        **headline_estimates(figures, counted, options.confidence, unseen, rates, random=random),
         costs=pd.Series(np.mean(costs, axis=1), index=list(kinds)),
         by_period=period_table(by_period) if len(by_period) else pd.DataFrame(),
         paths=paths,

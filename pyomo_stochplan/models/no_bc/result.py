@@ -12,7 +12,8 @@ import pandas as pd
 from pyomo_stochplan._checks import Array, distinct, is_sequence, known, whole
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.results.base import Printable, Result, figure, lines_of, tables_of
-from pyomo_stochplan.results.performance import Estimate, Performance
+from pyomo_stochplan.results.intervals import Estimate
+from pyomo_stochplan.results.performance import Performance
 from stochplan_solvers.no_bc_rule import Priorities, produce
 
 UNLIMITED = 2**62

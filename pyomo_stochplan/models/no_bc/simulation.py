@@ -21,13 +21,11 @@ from pyomo_stochplan.models.mdp.simulation import replayed
 from pyomo_stochplan.models.no_bc.cell import SECONDS_PER_UNIT, Cell, require_units
 from pyomo_stochplan.models.no_bc.problem import NoBCProblem
 from pyomo_stochplan.models.no_bc.result import NoBCPerformance, NoBCRule, NoBCSolution, priorities_of, units_by_item
-from pyomo_stochplan.results.performance import (
-    less_unfilled,
+from pyomo_stochplan.results.intervals import (
+    PathFigures,
+    RareRates,
+    headline_estimates,
     sampled,
-    sampled_ratio,
-    sampled_share,
-    shortage_surprise,
-    widened,
 )
 from pyomo_stochplan.results.policies import BaseStock
 from stochplan_solvers.no_bc_allocation import ordered_units
@@ -220,16 +218,13 @@ def _simulate(problem: NoBCProblem, policy: object, options: RunOptions) -> NoBC
     random = model.replay is not None or any(
         np.count_nonzero(law) > 1 for law in [*cell.weights, cell.capacity.weights]
     )
-    price = float(cell.backorder @ cell.mean / cell.mean.sum())
-    surprise = shortage_surprise(price, path["demand"] - path["filled"], path["demand"], counted)
+    rates = RareRates(float(cell.backorder @ cell.mean / cell.mean.sum()), cell.holding, cell.backorder)
     drawn = [item.demand for item in problem.items]
     unseen = unseen_demand(drawn, model.periods, paths if model.replay is None else 0, confidence)
-    cost = sampled(path_costs, confidence, surprise=surprise)
-    fill_rate = sampled_ratio(path["filled"], path["demand"], confidence, random=random)
+    unfilled = path["demand"] - path["filled"]
+    figures = PathFigures(path_costs, (path["no_stockout"] - idle) / active, unfilled, path["demand"])
     return NoBCPerformance(
-        cost=widened(cost, unseen.worth(cell.holding), unseen.worth(cell.backorder)),
-        no_stockout=sampled_share((path["no_stockout"] - idle) / active, confidence, random=random),
-        fill_rate=less_unfilled(fill_rate, unseen.worth(1.0), path["demand"].mean()),
+        **headline_estimates(figures, counted, confidence, unseen, rates, random=random),
         costs=pd.Series({name: path[name].mean() for name in ("holding", "backorder")}),
         by_item=items,
         by_period=periods.assign(no_stockout=(periods["no_stockout"] - idle) / active),

@@ -43,6 +43,7 @@ from pyomo_stochplan.models.push_pull.periodic_solve import (
 )
 from pyomo_stochplan.models.push_pull.result import PeriodicPushPullPolicy, periodic_actions, require_in_table
 from pyomo_stochplan.models.push_pull.rules import LevelRestriction, Restriction, table_of
+from pyomo_stochplan.results.intervals import RareRates
 from pyomo_stochplan.results.performance import Performance
 from stochplan_solvers.periodic_push_pull import COST_NAMES, Form, Period, advance, induct
 
@@ -138,13 +139,9 @@ def _simulate(problem: PeriodicPushPullProblem, policy: object, options: RunOpti
     random = replay is not None or any(np.count_nonzero(period.pmf) > 1 for period in periods)
     lasts, making = (problem.periods + 1) / 2, sum(float(np.max(cost)) for cost in problem.unit_costs)
     holding = max(float(np.max(cost)) for cost in problem.holding_costs)
-    return run_paths(
-        *(run, COST_NAMES, paths, problem.periods, options),
-        shortage_price=price,
-        random=random,
-        demands=[problem.demand] if replay is None else (),
-        unit_rates=(lasts * holding, lasts * price + making, float(np.max(problem.shipment_cost))),
-    )
+    rates = RareRates(price, lasts * holding, lasts * price + making, float(np.max(problem.shipment_cost)))
+    demands = [problem.demand] if replay is None else []
+    return run_paths(run, COST_NAMES, paths, problem.periods, options, rates=rates, random=random, demands=demands)
 
 
 @tune_problem.register

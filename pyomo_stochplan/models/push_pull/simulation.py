@@ -36,6 +36,7 @@ from pyomo_stochplan.models.push_pull.solve import (
     solve_push_pull,
     total_rate,
 )
+from pyomo_stochplan.results.intervals import RareRates
 from pyomo_stochplan.results.performance import Performance
 from pyomo_stochplan.solving.api import SolveOptions
 from stochplan_solvers.push_pull import optimize, starting_values, steady_state
@@ -185,7 +186,7 @@ def _simulate(problem: PushPullProblem, policy: object, options: RunOptions) -> 
     horizon = options.periods or 0
     run = partial(_run, problem, _resolved(problem, policy), horizon, options)
     price, events = problem.backorder_cost / min(problem.production_rates), 3 * problem.arrival_rate * horizon
-    return run_paths(run, _COSTS, options.paths, horizon, options, shortage_price=price, events=events)
+    return run_paths(run, _COSTS, options.paths, horizon, options, rates=RareRates(price), events=events)
 
 
 def _is_ruled_out(monitor: Monitor, target: float, low: float, high: float) -> bool:
