@@ -39,6 +39,7 @@ from stochplan_solvers.period_program import (
     solve_whole,
 )
 
+_NEAR = 1e3
 _LEAST_GAIN = 1e-7
 """A cut must raise the estimate by this share, to be worth its room."""
 
@@ -170,6 +171,16 @@ def _add_cut(
     return SOLVED
 
 
+@inlined
+def _bring_near(outcome: Floats) -> None:
+    """Shrink an outcome that seems to gain without limit to a size at which a cut can be worked out exactly."""
+    largest = _NEAR
+    for entry in range(len(outcome)):
+        largest = max(largest, abs(outcome[entry]))
+    for entry in range(len(outcome)):
+        outcome[entry] *= _NEAR / largest
+
+
 @kernel
 def train(
     programs: Programs,
@@ -184,6 +195,8 @@ def train(
     first: int,
     trail: Floats,
     room: Floats,
+    guide: Programs,
+    guide_bases: Bases,
 ) -> None:
     """For each path: follow the cuts' decisions forwards, and add cuts at their outcomes backwards.
 
@@ -200,6 +213,8 @@ def train(
         first: The period whose outcome `start` is; -1 if it is the opening state.
         trail: Room for an outcome at each step.
         room: As for `_add_cut`.
+        guide: The programs that are followed forwards. They may break ties in their own way.
+        guide_bases: Their bases.
     """
     state, periods = scratch.point[len(scratch.low) :], len(cuts.counts)
     for path in range(len(demand)):
@@ -213,9 +228,11 @@ def train(
                 if step == 0:
                     for entry in range(len(chance.lowest)):
                         state[entry] = start[entry]
-                status = solve_whole(programs, cuts, bases, t, scratch, forbidding[path])
+                status = solve_whole(guide, cuts, guide_bases, t, scratch, forbidding[path])
                 if status != SOLVED and status != UNBOUNDED:
                     break
+                if status == UNBOUNDED and periods > 1:
+                    _bring_near(scratch.outcome)
             for entry in range(trail.shape[1]):
                 trail[step, entry] = scratch.outcome[entry]
             _advance(chance, t, trail[step], demand[path, step], np.int64(-1), state)

@@ -327,6 +327,15 @@ def _duals_hold(cost: Floats, bases: Bases, t: int, scratch: Scratch) -> bool:
     return False
 
 
+@inlined
+def _rounding_error(point: Floats, n: int) -> float:
+    """A violation up to this may be no more than rounding, which grows with the decisions."""
+    error = _NEARLY_FEASIBLE
+    for j in range(n - 1):
+        error = max(error, 1e-10 * abs(point[j]))
+    return error
+
+
 @kernel
 def set_bounds(programs: Programs, t: int, scratch: Scratch) -> None:
     """Take the bounds of a period's decisions, for the next calls of `solve`."""
@@ -357,7 +366,7 @@ def solve(programs: Programs, cuts: Cuts, bases: Bases, t: int, scratch: Scratch
             if length > 1e3:  # such a step leaves few digits of the point
                 _find_vertex(bases, t, scratch)
                 tolerance = _FEASIBLE
-            elif length < 0 and violation > _NEARLY_FEASIBLE:
+            elif length < 0 and violation > _rounding_error(scratch.point, n):
                 status = INFEASIBLE
                 break
             elif length < 0:  # nothing can mend it, so it is rounding error

@@ -12,7 +12,7 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.multistage.long_run import LowestPoint
 from pyomo_stochplan.control.multistage.packing import chance_of, divisions_of, no_cuts, programs_of
 from pyomo_stochplan.control.multistage.parts import Part
-from pyomo_stochplan.control.multistage.rule import Rule, check_status, forbidding_cost, rule_of
+from pyomo_stochplan.control.multistage.rule import Rule, check_status, forbidding_cost, rule_of, without_ties
 from stochplan_solvers.cutting import train
 from stochplan_solvers.period_program import (
     SOLVED,
@@ -62,6 +62,10 @@ class Learner:
         first, *self._finer = divisions_of(part)
         self._chance, self.mean = chance_of(part, *first), chance_of(part, np.zeros(len(part.stocks)), 1)
         self._bases, self._scratch = new_bases(self._programs), new_scratch(self._programs, self._cuts)
+        # Known demand leads along one trail, so that must be the very trail that the rule will take.
+        self._guide = self._programs, self._bases
+        if all(len(law.values) == 1 for stage in part.stages for law in stage.demands):
+            self._guide = without_ties(self._programs, part.decisions), new_bases(self._programs)
         entries, self._steps = len(self._scratch.outcome), _STEPS if cyclic else len(part.stages)
         self._trail, self._room = np.zeros((self._steps, entries)), np.zeros((2, entries + len(self._scratch.point)))
         self._forbidding = forbidding_cost(part)
@@ -99,6 +103,9 @@ class Learner:
             check_status(status, f"in period {t + 1}")
         self._anchors = self._cuts.counts.copy()
 
+    def _forget_bases(self) -> None:
+        self._bases.pivots[:] = self._guide[1].pivots[:] = -1
+
     def _make_room(self, new: int) -> None:
         cuts = self._cuts
         if (lacking := cuts.counts.max() + new - cuts.levels.shape[1]) > 0:
@@ -106,7 +113,7 @@ class Learner:
             names = ("slopes", "levels", "depths", "used", "origins")
             self._cuts = cuts._replace(**{name: getattr(cuts, name).take(more, axis=-1) for name in names})
             self._scratch = self._scratch._replace(heights=np.zeros(self._cuts.levels.shape[1]))
-            self._bases.pivots[:] = -1
+            self._forget_bases()
 
     def _prune(self) -> None:
         """Drop each cut that no solution has used since the last time, unless it is the highest where it was made."""
@@ -123,7 +130,8 @@ class Learner:
             for table in (cuts.slopes, cuts.levels, cuts.depths, cuts.origins):
                 table[t, ..., : kept.sum()] = table[t, ..., :count][..., kept]
             cuts.counts[t] = kept.sum()
-        cuts.used[:], self._bases.pivots[:], self._kept = False, -1, int(cuts.counts.max())
+        cuts.used[:], self._kept = False, int(cuts.counts.max())
+        self._forget_bases()
 
     def _demand(self, paths: int) -> tuple[Array, Array]:
         """Demand for some paths, and which of them order whole units.
@@ -143,7 +151,7 @@ class Learner:
 
     def _run(self, start: Array, demand: Array, forbidding: Array, first: int) -> None:
         tables = self._programs, self._cuts, self._bases, self._chance, self._scratch
-        train(*tables, start, demand, forbidding, self._rate, first, self._trail, self._room)
+        train(*tables, start, demand, forbidding, self._rate, first, self._trail, self._room, *self._guide)
 
     def _batch(self, paths: int, cost: float) -> None:
         before, (demand, forbidding) = self.work, self._demand(paths)
@@ -173,7 +181,8 @@ class Learner:
 
     def _set_rate(self, rate: float) -> None:
         self._cuts.levels[:] -= (rate - self._rate) * self._cuts.depths
-        self._rate, self._bases.pivots[:] = rate, -1
+        self._rate = rate
+        self._forget_bases()
 
     def _update_rate(self, cost: float) -> None:
         """Raise the bound, and take a little more than it off new cuts, so that they forget the poor early ones.

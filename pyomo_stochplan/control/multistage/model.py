@@ -123,10 +123,13 @@ def _flows(frame: Frame) -> Array:
 
 
 def _whole_routes(frame: Frame, stages: list[Stage]) -> Array:
-    """The routes to the stocks from which only whole units are taken, whether by customers or further downstream."""
+    """The routes to the stocks from which only whole units are taken, whether by customers or further downstream.
+
+    Where all demand is known there are none, so that the policy may order just what the best plan does.
+    """
     system = frame.system
     whole = np.all([[law.whole for law in stage.demands] for stage in stages], axis=0)
-    whole &= frame.layout.customers | system.drawn
+    whole &= (frame.layout.customers | system.drawn) & ~frame.certain.all()
     for _ in range(len(whole) if system.draws else 0):
         for stock, route in system.draws:
             whole[stock] &= whole[system.target[route]] and system.takes[stock, route] % 1 == 0

@@ -76,17 +76,22 @@ class Rule:
     decisions: int
 
 
-def rule_of(part: Part, programs: Programs, cuts: Cuts, mean: Chance) -> Rule:
-    """The rule that follows some cuts. Of equally good decisions it takes less, and from the first source."""
-    n, room = part.decisions, int(cuts.counts.max())
+def without_ties(programs: Programs, decisions: int) -> Programs:
+    """The same programs, but of equally good decisions they take less, and from the first source."""
     towards_a_bound = np.where(np.isfinite(programs.low), 1.0, np.where(programs.high < FAR_COST, -1.0, 0.0))
     cost = programs.cost.copy()
-    cost[:, :n] += _TIE_BREAK * towards_a_bound[:, :n] * np.sqrt(np.linspace(1, 2, n))
-    programs = programs._replace(cost=cost)
+    cost[:, :decisions] += _TIE_BREAK * towards_a_bound[:, :decisions] * np.sqrt(np.linspace(1, 2, decisions))
+    return programs._replace(cost=cost)
+
+
+def rule_of(part: Part, programs: Programs, cuts: Cuts, mean: Chance) -> Rule:
+    """The rule that follows some cuts."""
+    n, room = part.decisions, int(cuts.counts.max())
+    programs = without_ties(programs, n)
     tables = {name: getattr(cuts, name)[..., :room] for name in ("slopes", "levels", "depths", "used")}
     cuts = copied(cuts._replace(**tables, origins=cuts.origins[:, :, :0]))
     usual, forbidding = new_bases(programs), forbidding_cost(part)
-    demand = np.repeat(mean.means[None, :, 0], _SETTLING if len(cost) == 1 else 1, axis=1)
+    demand = np.repeat(mean.means[None, :, 0], _SETTLING if len(programs.cost) == 1 else 1, axis=1)
     scratch = new_scratch(programs, cuts)
     room_for_results = np.zeros(demand.shape[:2]), np.zeros(0)
     operate(programs, cuts, usual, usual, mean, scratch, part.opening, demand, 0.0, *room_for_results)

@@ -132,7 +132,11 @@ def _allowed_shortage(system: System, loses: Array) -> Array:
     means, totals = (np.vstack([getattr(data.demand, name) for data in system.data]) for name in ("mean", "total"))
     least_sales, hard = system.by_site("least_sales"), system.by_site("certain") & ~system.by_site("soft")
     if_lost = np.where(least_sales > 0, means - least_sales, np.inf)
-    allowed = np.where(loses[:, None], if_lost, totals - np.maximum.accumulate(system.by_site("aim"), axis=1))
+    # Before the first arrival a target gives way to the supply that is there anyway, as it does in a plan.
+    early = np.arange(means.shape[1]) < np.concatenate(system.first_arrivals)[:, None]
+    arrived = np.pad(system.scheduled, ((0, 0), (0, means.shape[1])))[:, : means.shape[1]].cumsum(axis=1)
+    least = np.minimum(system.by_site("aim"), np.where(early, system.opening[:, None] + arrived, np.inf))
+    allowed = np.where(loses[:, None], np.where(early, np.inf, if_lost), totals - np.maximum.accumulate(least, axis=1))
     return np.where(hard[:, None], np.maximum(allowed, 0), np.inf)
 
 
@@ -273,7 +277,7 @@ class StageBuilder:
             if (t := frame.period(self._t + ahead[stock])) is None:
                 continue
             reachable = t >= frame.first[stock]
-            if reachable and layout.customers[stock] and np.isfinite(frame.allowed[stock, t]):
+            if layout.customers[stock] and np.isfinite(frame.allowed[stock, t]):
                 form = frame.allowed[stock, t] * self._one - self._short[stock]
                 yield form, Slack(f"the demand for {label!r}", _MUST_HOLD)
             floor = max(frame.floors[stock, t], self._readings[t].floors[stock]) if reachable else -np.inf

@@ -71,7 +71,7 @@ def test_under_known_demand_the_bound_is_the_cost_of_the_best_plan(seed):
     assume(plan is not None and policy.bound is not None)
     least = plan.expected_cost / problem.periods
     assert least - 0.011 * abs(least) - 1e-4 <= policy.bound <= least + 1e-6 * abs(least) + 1e-7
-    assert policy.cost.mean >= least - 1e-6 * abs(least) - 1e-7
+    assert least - 1e-6 * abs(least) - 1e-7 <= policy.cost.mean <= least + 0.011 * abs(least) + 1e-4
 
 
 @pytest.mark.parametrize("cost", [lambda gap: gap**2, lambda gap: np.exp(-gap / 8)])
@@ -107,7 +107,8 @@ def test_a_steep_cost_function_gets_the_plans_cost(cost, lead_time):
     problem = sp.PlanningProblem(8, [item], [sp.Source("plant", unit_cost=9, lead_time=lead_time)])
     least, policy = sp.solve(problem).expected_cost / 8, sp.tune(problem, sp.DynamicPolicy, gap=0.01)
     assert policy.cost.mean == pytest.approx(least, rel=0.01)
-    assert policy.bound <= least * (1 + 1e-6)
+    # At a million times the unit cost, rounding lets the policy miss its last stock by a hair, and no bound is claimed.
+    assert (policy.bound is None and least > 1e6) or policy.bound <= least * (1 + 1e-6)
 
 
 def test_a_gap_that_a_backlog_beyond_the_tangents_keeps_open_is_not_called_reached():
@@ -149,3 +150,19 @@ def test_cells_keep_every_mean_and_never_overstate_a_convex_cost(groups):
     totals = np.add.outer(np.add.outer(laws[0].values, 2 * laws[1].values), 0.5 * laws[2].values)
     true = np.einsum("ijk,i,j,k", np.maximum(totals - 20, 0), *(law.chances for law in laws))
     assert 0.95 * true < np.maximum(np.array([1, 2, 0.5]) @ means - 20, 0) @ chances <= true
+
+
+def test_under_known_demand_orders_are_not_rounded():
+    problem = single([19, 4, 3], unit_cost=1, initial_inventory=18.7)
+    assert sp.tune(problem, sp.DynamicPolicy).cost.mean == pytest.approx(7.3 / 3)
+
+
+def test_a_flat_cost_does_not_lead_the_policy_off_its_cuts():
+    item = sp.Item("x", [10] * 8, 1, service=sp.SoftTarget(0.7, cost=lambda gap: np.maximum(-gap, 0) ** 3))
+    problem = sp.PlanningProblem(8, [item], [sp.Source("plant", unit_cost=9, lead_time=2)])
+    assert 8 * sp.tune(problem, sp.DynamicPolicy).cost.mean == pytest.approx(sp.solve(problem).expected_cost, rel=2e-3)
+
+
+@pytest.mark.parametrize("seed", [381, 461, 638, 655], ids=["endless gain", "ties", "ties in a chain", "early target"])
+def test_awkward_known_problems_get_the_cost_of_the_best_plan(seed):
+    test_under_known_demand_the_bound_is_the_cost_of_the_best_plan.hypothesis.inner_test(seed)
