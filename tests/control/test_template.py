@@ -1,6 +1,7 @@
 """A renumbered window against one that is built anew. This also watches the Pyomo internals that renumbering uses."""
 
 import io
+import weakref
 
 import pyomo.environ as pyo
 import pytest
@@ -30,7 +31,7 @@ def test_customize_cannot_tell_a_renumbered_window_from_a_new_one(problem, monke
             text = io.StringIO()
             b.pprint(ostream=text)
             seen.append((text.getvalue(), b.periods.last(), b.periods.prev(b.periods.last(), 0), hasattr(b, "note")))
-            blocks.append(b)
+            blocks.append(weakref.ref(b))  # one object for each block, which does not keep it
             site = b.site["plant"] if problem is CHAIN else b
             b.note, b.extra = "left behind", pyo.Var(b.periods, bounds=(0, 1))
             site.inflow["x", b.periods.first()] += b.extra[b.periods.first()]
