@@ -12,6 +12,9 @@ from pyomo_stochplan.blocks.base import Build, Term, weighted
 from pyomo_stochplan.blocks.curves import BOUND_TANGENTS, Curve, Shortage, UserCost
 from pyomo_stochplan.problems.arrays import PlanningData
 
+_WITHOUT_DEMAND = 1e6
+"""The most load that the first tangents span where only the user's flows ask for any."""
+
 
 def _row(block: BlockData, variable: pyo.Var, names: list[str]) -> list[VarData]:
     return [variable[name, period] for name in names for period in block.as_site.data.periods]
@@ -80,7 +83,8 @@ def _capacity(block: BlockData, tangents: int, throughput: float) -> Term:
     most = need[data.route_item] * data.usage.max(axis=1)
     for s, name in zip(data.cost_functions, names):
         limit = float((data.capacity[s] + data.overtime_limit[s]).max())
-        scale = ((limit if np.isfinite(limit) else float(most[data.route_source == s].sum())) or 1.0) * (1 - 2e-8)
+        usual = float(most[data.route_source == s].sum())
+        scale = ((min(limit, 4 * usual or _WITHOUT_DEMAND) if np.isfinite(limit) else usual) or 1.0) * (1 - 2e-8)
         field = f"capacity_cost of source {name!r}"
         function = UserCost(data.capacity_cost[s], np.zeros(data.length), scale, field, _dearest(data), both_ways=False)
         used, charge = (_row(block, variable, [name]) for variable in (block.used, block.capacity_cost))

@@ -62,9 +62,16 @@ class UserCost:
 
     def __call__(self, argument: Array) -> tuple[Array, Array]:
         point = argument - self.origin
-        ahead = point + 1e-8 * (1e-2 * self.scale + np.abs(point))
-        value = call_cost(self.function, point, self.field)
-        return value, (call_cost(self.function, ahead, self.field) - value) / (ahead - point)
+        step = np.full(point.shape, 1e-10 * self.scale)
+        for _ in range(4):
+            ahead = point + 1e-8 * np.abs(point) + step
+            value, middle, end = (call_cost(self.function, x, self.field) for x in (point, (point + ahead) / 2, ahead))
+            # A chord lies above the function, so it must be too short to bend, however large the scale is.
+            bends = (value + end) / 2 - middle > 1e-12 * (np.abs(value) + np.abs(end))
+            if not (bends := bends & (step > 1e-8 * np.abs(point))).any():
+                break
+            step = np.where(bends, step / 1e3, step)
+        return value, (end - value) / (ahead - point)
 
     def slope_at(self, gap: float) -> float:
         """The slope so far from the origin. It is infinite if the function overflows there."""
@@ -124,6 +131,8 @@ class Curve:
         """The intercepts and slopes of the tangents, in rising order of slope, asymptotes included."""
         points = np.sort(self.points, axis=0)
         values, slopes = self.function(points)
+        if isinstance(self.function, UserCost):  # a solver would drop such a coefficient
+            slopes = np.where(np.abs(slopes) > 1e-9 * self.function.gentle, slopes, 0.0)
         intercepts = values - slopes * points
         sizes = np.abs(values).max(axis=0) if isinstance(self.function, Shortage) else np.abs(values)
         intercepts[np.abs(intercepts) < 1e-13 * sizes] = 0  # rounding must not pass for a need

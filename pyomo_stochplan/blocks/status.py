@@ -58,19 +58,15 @@ def under_lost_sales(record: Record, sites: Iterable[Site], true_cost: float, mo
     return replace(record, status="feasible", slack=math.nan if safe_targets else record.slack + excess, reason=reason)
 
 
-def _states(variables: Iterable[VarData]) -> list[tuple[object, ...]]:
-    return [(variable.value, variable.fixed, variable.bounds, variable.is_integer()) for variable in variables]
-
-
 class Snapshot:
     """A model as it stands, to tell later whether anything in it has changed.
 
     Pyomo's expressions cannot be changed, so one that is still the same object still says the same, as long as the
-    parameters and named expressions within it do.
+    parameters and named expressions within it do. Without `with_values`, the values of free variables do not count.
     """
 
-    def __init__(self, model: BlockData) -> None:
-        self.model = model
+    def __init__(self, model: BlockData, with_values: bool = True) -> None:
+        self.model, self._with_values = model, with_values
         self._named = list(model.component_data_objects(pyo.Expression, active=None))
         mutable = [param for param in model.component_objects(pyo.Param, active=None) if param.mutable]
         self._parameters = [entry for param in mutable for entry in param.values()]
@@ -100,10 +96,15 @@ class Snapshot:
                 else:
                     (self._variables if node.is_variable_type() else self._parameters).append(node)
 
+    def _states(self, variables: Iterable[VarData]) -> list[tuple[object, ...]]:
+        return [
+            (v.value if self._with_values or v.fixed else None, v.fixed, v.bounds, v.is_integer()) for v in variables
+        ]
+
     def _read(self) -> tuple[list[Any], list[Any]]:
         """What must stay the same object, and what must stay equal."""
         objects: list[Any] = []
-        values = [*(entry(exception=False) for entry in self._parameters), *_states(self._variables)]
+        values = [*(entry(exception=False) for entry in self._parameters), *self._states(self._variables)]
         for body in (named.arg(0) for named in self._named):
             (values if type(body) in (int, float) else objects).append(body)
         for component in self.model.component_objects(active=None):
@@ -112,7 +113,7 @@ class Snapshot:
             members = list(component.values()) if hasattr(component, "values") else []
             objects += (component, *members)
             if component.ctype is pyo.Var:
-                values += _states(members)
+                values += self._states(members)
                 continue
             values += [getattr(member, "active", True) for member in members]
             if component.ctype in (pyo.Constraint, pyo.Objective):

@@ -1,26 +1,35 @@
-"""Big Ms that are far too big.
+"""Big Ms and bounds that are far too big.
 
 A *gate* is a row `load <= M n`, where `n` is a whole number such as a set-up or a count of trucks. If M is millions of
 times the load, the solver's tolerance on `n` lets goods through for nothing. Such a program is solved with a smaller M,
 which can only rule plans out. An LP without the gates then shows that no plan as cheap as the one found has a load that
 the smaller M would stop.
+
+A bound that is far beyond all demand, such as a ceiling of 1e12 that stands for none, misleads the solver's presolve in
+the same way. It is left out, and comes back only if the answer breaks it.
 """
 
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan.engine.highs import Engine
-from pyomo_stochplan.engine.search import Search, Solution, Start
+from pyomo_stochplan.engine.search import Search, Solution, Start, Unbounded
 from pyomo_stochplan.engine.units import forced
 
 _AMPLE, _TOO_WIDE, _HOPELESS = 16.0, 2.0**13, 2.0**24
 """Big Ms, in multiples of all demand: the first to try, one worth narrowing, and one beyond the solver."""
 _GROWTH = 1024.0
+
+
+def _demand(engine: Engine) -> float:
+    """All that the bounds ask for, in scaled units."""
+    return max(float(np.abs(forced(engine.low, engine.high) / engine.unit).sum()), 1.0)
 
 
 class _Gates:
@@ -29,7 +38,7 @@ class _Gates:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._matrix = engine, engine.program.matrix
         matrix, n = self._matrix, engine.n
-        self.demand = max(float(np.abs(forced(engine.low, engine.high) / engine.unit).sum()), 1.0)
+        self.demand = _demand(engine)
         self._side = np.isinf(engine.low[n:]).astype(float) - np.isinf(engine.high[n:])
         """By row: 1 if it has only an upper bound, -1 if only a lower one, and else 0."""
         counts = np.repeat(engine.program.integer & (engine.low[:n] >= 0), np.diff(matrix.indptr))
@@ -76,7 +85,7 @@ class _Gates:
         return -run.bound - min(sides.min(), 0) if run.status == "optimal" else math.inf
 
 
-def least_past_gates(search: Search, start: Start | None) -> Solution | None:
+def _least_past_gates(search: Search, start: Start | None) -> Solution | None:
     """The optimum of a search. The engine is left with gates that no plan as cheap would feel."""
     engine = search.engine
     engine.set_matrix(engine.program.matrix)
@@ -102,3 +111,24 @@ def least_past_gates(search: Search, start: Start | None) -> Solution | None:
         if search.proves(unproved, search.gap) or search.must_stop or needed > _HOPELESS * gates.demand:
             return unproved
         limit = needed
+
+
+def least_past_big_numbers(search: Search, start: Start | None) -> Solution | None:
+    """The optimum of a search, found without the bounds that are far off if it keeps to them anyway."""
+    engine = search.engine
+    if not len(engine.integers):
+        return _least_past_gates(search, start)
+    far = _TOO_WIDE * _demand(engine) * engine.unit
+    low, high = np.where(engine.low < -far, -np.inf, engine.low), np.where(engine.high > far, np.inf, engine.high)
+    opened = np.flatnonzero((low != engine.low) | (high != engine.high))
+    if len(opened):
+        with suppress(Unbounded):
+            with engine.scratch(keep_rows=True):
+                engine.set_bounds(opened, low[opened], high[opened])
+                found = _least_past_gates(search, start)
+            if found is None:
+                return None
+            values = np.append(found.x, engine.matrix() @ found.x)[opened]
+            if ((engine.low[opened] <= values) & (values <= engine.high[opened])).all():
+                return found
+    return _least_past_gates(search, start)

@@ -13,7 +13,7 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.engine import audit
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.effort import FEW_INTEGERS, highs_options
-from pyomo_stochplan.engine.gates import least_past_gates
+from pyomo_stochplan.engine.gates import least_past_big_numbers
 from pyomo_stochplan.engine.highs import Engine, NumericalTrouble
 from pyomo_stochplan.engine.program import ConvexTerms, Program
 from pyomo_stochplan.engine.refine import Refiner
@@ -67,7 +67,7 @@ class Optimizer:
         while True:
             search = Search(engine, self._refiner, self.gap, self.clock)
             try:
-                found = least_past_gates(search, start)
+                found = least_past_big_numbers(search, start)
             except (Unbounded, NumericalTrouble) as failure:
                 return failure
             if found is None:
@@ -162,6 +162,8 @@ class Optimizer:
         if program.ties.any() and best.duals is not None:
             best = self._untied(best)
         is_dust = np.abs(best.x) < np.minimum(DUST * engine.unit[: engine.n], WHOLE_UNIT)
+        for curve in self._curves:  # a tiny expected shortage is real, and may be dear
+            is_dust[curve.epigraph] = False
         bound = min(best.bound, best.objective) if math.isfinite(best.bound) else math.nan
         return replace(best, x=np.where(is_dust, 0.0, best.x), bound=bound)
 

@@ -167,7 +167,9 @@ def service_of(demand: DemandBatch, supply: Array, required: Array, offered: Arr
     offered = supply if offered is None else offered
     slack = rounding_error(np.abs(offered) + demand.total)  # this must not read as a stock-out
     backlog, lacking = demand.shortage(offered), required - offered
-    backlog = np.where(backlog > slack, backlog, 0.0)
+    if (faint := (backlog > 0) & (backlog <= slack)).any():  # a far tail is real, and a high cost makes it count
+        is_tail = demand.shortage(offered + 2 * slack) > np.maximum(backlog / 2, 1e-9 * slack)
+        backlog = np.where(faint & ~is_tail, 0.0, backlog)
     demanded = demand.mean > 1e-12 * (1 + demand.total)
     unfilled = np.where(backlog > 0, demand.unfilled(offered), 0.0) if backlog.any() else backlog
     return {

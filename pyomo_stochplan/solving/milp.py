@@ -29,13 +29,22 @@ from pyomo_stochplan.problems.planning import arrays_of
 from pyomo_stochplan.results.notices import warn_about
 from pyomo_stochplan.results.plan import PRICE_COLUMNS, Plan
 from pyomo_stochplan.solving.api import SolveOptions
-from pyomo_stochplan.solving.big_m import repriced, restorer, watch, widen, with_room
+from pyomo_stochplan.solving.big_m import (
+    gains_without_end,
+    repriced,
+    restorer,
+    room_for_better_plans,
+    room_needed,
+    watch,
+    widen,
+    with_room,
+)
 from pyomo_stochplan.solving.compiled import Compiled
 from pyomo_stochplan.solving.diagnosis import allowance, explain
 from pyomo_stochplan.solving.elastic import Elastic
 from pyomo_stochplan.solving.lost_sales import solve_and_load
 
-_WIDENINGS = 4
+_WIDENINGS, _GROWTH = 4, 100.0
 _Closest = tuple[Elastic, Optimizer, Solution | None]
 _Found = tuple[Compiled, Solution, bool]
 """A solution, the program that it solves, and whether it misses targets."""
@@ -160,23 +169,26 @@ def _unproved(found: _Found) -> _Found:
 def _widening(compiled: Compiled, options: SolveOptions, start: tuple[Array, Array] | None) -> _Found:
     """Solve, and widen the big Ms for as long as the solution comes near them and gains by it."""
     clock = Clock(options.time_limit)
-    found, tries = _attempt(with_room(compiled, clock), options, clock, start), 1
-    while watch(found[0]).crowded(found[1].x):
+    roomy = with_room(compiled, room_needed(compiled, compiled.program, clock))
+    found, tries = _attempt(roomy, options, clock, start), 1
+    factor = 1.0 if found[2] else room_for_better_plans(found[0], found[1], clock)
+    while factor > 1 or watch(found[0]).crowded(found[1].x):
         if not clock.left:
             return _unproved(found)
-        if tries == _WIDENINGS:
+        if tries == _WIDENINGS or gains_without_end(found[0], found[1], clock):
             raise Unbounded("the model is unbounded: production grows with every limit on a lot that it is given")
         restore = restorer(compiled.sites)
-        widen(compiled.sites)
         try:
-            wider = _attempt(Compiled(compiled.model), options, clock, None)
+            wider, factor = _attempt(with_room(compiled, max(factor, _GROWTH)), options, clock, None), 1.0
         except SolveError:
-            if clock.left:
+            if clock.left and factor == 1:
                 raise
-            wider = found
+            restore()
+            return _unproved(found)
         if wider[2] == found[2] and _no_better(wider[1].objective, found[1].objective, options):
             restore()
-            return found if clock.left else _unproved(found)
+            bound = float(np.minimum(found[1].bound, wider[1].bound)) if clock.left else math.nan
+            return found[0], replace(found[1], bound=bound if math.isfinite(bound) else math.nan), found[2]
         found, tries = wider, tries + 1
     return found
 

@@ -31,6 +31,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_stochplan._checks import number
+from pyomo_stochplan.blocks.status import Snapshot, remember
 from pyomo_stochplan.engine.optimize import Optimizer
 from pyomo_stochplan.engine.search import OutOfTime, Unbounded
 from pyomo_stochplan.errors import InfeasibleError, SolveError, UnsupportedError
@@ -57,6 +58,7 @@ class UnsolvedModelError(SolveError, _PyomoFailure):
 class _Loader(SolutionLoader):
     def __init__(self, outcome: Outcome | None) -> None:
         self._outcome = outcome
+        self._as_solved = Snapshot(outcome.compiled.model, with_values=False) if outcome else None
 
     def _found(self) -> Outcome:
         if self._outcome is None:
@@ -71,6 +73,8 @@ class _Loader(SolutionLoader):
             outcome = self._found()
             StaleFlagManager.mark_all_as_stale()
             load(outcome)
+            if self._as_solved is not None and not self._as_solved.unchanged():
+                remember(outcome.compiled.model, None)
             StaleFlagManager.mark_all_as_stale(delayed=True)
         else:
             super().load_vars(vars_to_load)

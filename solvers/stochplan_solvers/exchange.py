@@ -189,7 +189,8 @@ class _Flow:
 
         size = np.maximum(np.abs(self.mean) + self.sd, made)
         self.dust = 1e-14 * max(float(size.max(axis=1).sum()), self.total) or 1e-14
-        self.negligible = 4e-15 * float(np.sum(both * size))
+        # A shortage cost that is all but infinite must not make the whole cost pass for rounding.
+        self.negligible = 4e-15 * float(np.sum(np.minimum(both, 1e6 * self.holding.max() or np.inf) * size))
         self._set_tiers(data, periods)
         lacking = max(self.floor.sum(), self.total) - self.edges[:-1, -1].sum()
         if lacking > 10 * self.dust:

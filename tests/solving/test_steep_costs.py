@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize
 
 import pyomo_stochplan as sp
+from support import single
 
 COSTS = {
     "exponential": lambda gap: np.exp(-gap / 3),
@@ -59,3 +60,8 @@ def test_an_income_that_no_slope_outweighs_is_unbounded():
     m.cost = pyo.Objective(expr=m.plan.cost - 4 * m.plan.inventory["x", 1])
     with pytest.raises(sp.SolveError, match="unbounded"):
         sp.solve(m)
+
+
+def test_a_tangent_that_is_all_but_flat_does_not_hide_infeasibility():
+    with pytest.raises(sp.InfeasibleError):
+        sp.solve(single([5, 9], capacity=6, capacity_cost=lambda used: 0.02 * used**2))

@@ -24,6 +24,14 @@ from pyomo_stochplan.solving.compiled import Compiled
 from pyomo_stochplan.solving.diagnosis import explain
 from pyomo_stochplan.solving.elastic import Elastic
 
+_DUST, _CARRIED_DUST = 1e-2, 1e-11
+"""As a share of a stock's rounding error, and for a carried value in its own units."""
+
+
+def _without_dust(values: Array, dust: Array | float) -> Array:
+    """What is left of an empty stock must not pass for a need."""
+    return np.where(np.abs(values) < dust, 0.0, values)
+
 
 class _Bounds(NamedTuple):
     """Some columns or rows, whether their lower and their upper bounds move, and those bounds' values by path."""
@@ -207,10 +215,14 @@ class Window:
         net_demand = program.low[self._balance[varies], None] - due
         for stock, shift in shifts.items():
             net_demand[stocks == stock] += shift.T
-        found = [_Bounds(self._opening, True, True, state.net), _Bounds(self._balance[varies], True, True, net_demand)]
+        dust = _DUST * system.slack[:, None]
+        found = [
+            _Bounds(self._opening, True, True, _without_dust(state.net, dust)),
+            _Bounds(self._balance[varies], True, True, _without_dust(net_demand, dust[stocks])),
+        ]
         if len(self._carried_in):
-            used = self._carried_in >= 0
-            found.append(_Bounds(self._carried_in[used], True, True, state.carried[used]))
+            used, least = self._carried_in >= 0, min(dust.min(), _CARRIED_DUST)  # they may be in far smaller units
+            found.append(_Bounds(self._carried_in[used], True, True, _without_dust(state.carried[used], least)))
         for stock, shift in shifts.items():
             rows = self._offers[stock]
             found.append(_Bounds(rows[rows >= 0], False, True, (program.high[rows, None] + shift.T)[rows >= 0]))
@@ -223,12 +235,11 @@ class Window:
             arrivals = np.zeros((length, state.paths))
             arrivals[ahead[stocks == stock]] = due[stocks == stock]
             free = state.net[stock] + arrivals.cumsum(axis=0)
-            found += self._stock_bounds(stock, free, backlog[stock], shifts.get(stock))
+            for bounds in self._stock_bounds(stock, free, backlog[stock], shifts.get(stock)):
+                found.append(bounds._replace(values=_without_dust(bounds.values, dust[stock])))
         where, low, high, values = zip(*found)
         sizes = [len(places) for places in where]
-        moved = np.concatenate(values)
-        moved[np.abs(moved) < 1e-4 * system.slack.min()] = 0  # what is left of an empty stock must not pass for a need
-        return Moving(np.concatenate(where), np.repeat(low, sizes), np.repeat(high, sizes)), moved
+        return Moving(np.concatenate(where), np.repeat(low, sizes), np.repeat(high, sizes)), np.concatenate(values)
 
     def room_needed(self, moving: Moving, values: Array) -> float:
         """By what factor the big Ms must grow for what `customize` has added, in one state."""

@@ -19,6 +19,7 @@ SUPPORT = Support(PLANNING, (CORE | named(Item="price salvage_value min_inventor
 """`data_obstacle` has the conditions on these."""
 
 _MANY_SETUPS, _MANY_SETUPS_AT_A_GAP, _WIDE_GAP = 500, 200, 1e-3
+_MANY_SETUPS_WITH_CURVES, _SOME_PERIODS, _GAP_OF_TANGENTS = 36, 6, 0.01
 _MANY_ORDERS, _MANY_ITEMS = 10_000, 10
 
 
@@ -66,6 +67,10 @@ def _setups(sites: Sequence[PlanningData]) -> int:
 
 def is_large(sites: Sequence[PlanningData], options: SolveOptions) -> bool:
     """Whether the general model would take long. The thresholds are measured; docs/models/decomposition.md has them."""
+    curved = [data for data in sites if (data.true_cost & ~data.certain & ~data.loses).any()]
+    stalls = _setups([data for data in curved if data.length >= _SOME_PERIODS]) >= _MANY_SETUPS_WITH_CURVES
+    if stalls and (options.gap is None or options.gap >= _GAP_OF_TANGENTS):
+        return True
     if sum(len(data.items) for data in sites) < _MANY_ITEMS:
         return False
     if _setups(sites) >= (_MANY_SETUPS_AT_A_GAP if (options.gap or 0.0) >= _WIDE_GAP else _MANY_SETUPS):
