@@ -56,9 +56,16 @@ def pmfs(system: System, period: int) -> list[tuple[Array, Array]]:
 
 
 def _stock_units(system: System) -> Array:
-    """By stock, the range of its demand. One without demand takes the smallest unit of the others."""
+    """By stock, the range of its demand. One without demand takes that of what draws on it, or else the smallest."""
     units = np.array([max(np.ptp(values), 1e-3 * np.abs(values).max()) for values, _ in pmfs(system, 1)])
     units = np.where(units > 0, units, 1e-3 * np.concatenate([data.demand.mean.max(axis=1) for data in system.data]))
+    for _ in range(len(units) if system.draws else 0):
+        derived = np.full(len(units), np.inf)
+        for stock, route in system.draws:
+            derived[stock] = min(derived[stock], system.takes[stock, route] * units[system.target[route]] or np.inf)
+        if not (found := (units == 0) & np.isfinite(derived)).any():
+            break
+        units[found] = derived[found]
     return np.where(units > 0, units, min(units[units > 0], default=1.0))
 
 

@@ -9,6 +9,7 @@ from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.control.api import RunOptions
 from pyomo_stochplan.control.evaluation import endless
 from pyomo_stochplan.demand.base import Demand
+from pyomo_stochplan.demand.convolution import common_step
 from pyomo_stochplan.errors import TooLargeError, UnsupportedError
 from pyomo_stochplan.problems.arrays import PlanningData
 from pyomo_stochplan.problems.features import CORE, PLANNING, SELLING, Support, named
@@ -18,21 +19,31 @@ from pyomo_stochplan.results.policies import ReorderPoint
 
 _SEARCHED = named(Item="lost_sale_cost min_inventory")
 SUPPORT = Support(PLANNING, (CORE | SELLING) - _SEARCHED, _SEARCHED)
+_FEW_UNITS = 50_000
 
 
-def _counts(demand: Demand, period: int, spanned: int, tables: int) -> Array | None:
-    """The probability of 0, 1, 2, ... units, if demand is in whole units.
+def _unit(tables: list[Array], stock: Array) -> float | None:
+    """A unit of which all the values of demand and all the stock are whole multiples. It is 1 wherever that will do."""
+    values = np.abs(np.concatenate([*tables, stock]))
+    is_whole = not (values % 1).any()
+    if is_whole and values.max() <= _FEW_UNITS:
+        return 1.0
+    if is_whole:
+        return common_step(values)
+    smallest = float(values[values > 0].min())
+    step = common_step(values / smallest)
+    return None if step is None or values.max() > _FEW_UNITS * step * smallest else step * smallest
 
-    There must be memory for the demand of `spanned` periods together, and for so many `tables` like this one.
-    """
+
+def _laws(demand: Demand, periods: int) -> list[tuple[Array, Array]]:
+    """The values and probabilities of each period's demand; none unless it is discrete and never negative."""
     try:
-        values, chances = demand.pmf(period)
+        laws = [demand.pmf(1)]
+        require_memory(16.0 * periods * len(laws[0][0]), "listing the values of demand in each period")
+        laws += [demand.pmf(t) for t in range(2, periods + 1)]
     except UnsupportedError:
-        return None
-    if values[0] < 0 or (values % 1).any():
-        return None
-    require_memory((200.0 * spanned + 16.0 * tables) * values[-1], "the stock positions of the dynamic program")
-    return np.bincount(values.astype(int), chances)
+        return []
+    return laws if min(values[0] for values, _ in laws) >= 0 else []
 
 
 def _costs(data: PlanningData, long_run: bool) -> list[Array]:
@@ -52,7 +63,7 @@ def _costs(data: PlanningData, long_run: bool) -> list[Array]:
 def optimal_reorder_point(problem: PlanningProblem, options: RunOptions) -> ReorderPoint | None:
     """The DP's rule for one item, or `None` outside its conditions.
 
-    It needs independent demand in whole units, a backorder cost, one source, and no hard target or other limit.
+    It needs independent demand in multiples of a unit, a backorder cost, one source, and no hard target or limit.
     """
     from stochplan_solvers import reorder_point as kernel
 
@@ -74,11 +85,14 @@ def optimal_reorder_point(problem: PlanningProblem, options: RunOptions) -> Reor
         return None
     lead, tables = int(data.lead[0]), 1 if item.demand.stationary else data.length
     spanned = lead + 1 if options.long_run else min(lead + 1, data.length)
-    pmfs = [_counts(item.demand, t, spanned, tables) for t in range(1, tables + 1)]
-    known = [pmf for pmf in pmfs if pmf is not None]
-    if len(known) < len(pmfs):
+    laws, state = _laws(item.demand, tables), np.append(data.opening, data.receipts[0]) * (not options.long_run)
+    if not laws or (unit := _unit([values for values, _ in laws], state)) is None:
         return None
-    costs = _costs(data, options.long_run)
+    most = max(values[-1] for values, _ in laws) / unit
+    require_memory((200.0 * spanned + 16.0 * tables) * most, "the stock positions of the dynamic program")
+    known = [np.bincount(np.rint(values / unit).astype(int), chances) for values, chances in laws]
+    setup_cost, *by_unit = _costs(data, options.long_run)
+    costs, state = [setup_cost, *(cost * unit for cost in by_unit)], np.rint(state / unit)
     if min(cost.min() for cost in costs) < 0:
         return None
     try:
@@ -89,11 +103,10 @@ def optimal_reorder_point(problem: PlanningProblem, options: RunOptions) -> Reor
                     "without a holding cost or without demand, no (s, S) rule is best in the long run"
                 )
             steady = kernel.long_run(known[0], costs[0][0], costs[1][0], costs[2][0], costs[3][0], lead)
-            return ReorderPoint(steady.reorder_point, steady.order_up_to)
-        state = np.append(data.opening, data.receipts[0])
-        if (state % 1).any() or data.receipts[0, lead + 1 :].any():
+            return ReorderPoint(steady.reorder_point * unit, steady.order_up_to * unit)
+        if data.receipts[0, lead + 1 :].any():
             return None
-        if (usual := int(spanned * item.demand.expected(data.length).min())) > kernel.MOST_POSITIONS:
+        if (usual := int(spanned * item.demand.expected(data.length).min() / unit)) > kernel.MOST_POSITIONS:
             raise kernel.StateLimitError(usual, kernel.MOST_POSITIONS)
         receipts = state[1 : lead + 2].astype(int).tolist()
         rule = kernel.finite_horizon(
@@ -106,4 +119,4 @@ def optimal_reorder_point(problem: PlanningProblem, options: RunOptions) -> Reor
             f"no (s, S) rule is optimal in period {rule.violation.period}: this one costs "
             f"{rule.cost - rule.bound:.6g} more in all than the best policy of any form"
         )
-    return ReorderPoint(rule.reorder_point, rule.order_up_to)
+    return ReorderPoint(rule.reorder_point * unit, rule.order_up_to * unit)

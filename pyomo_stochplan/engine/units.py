@@ -283,3 +283,9 @@ class Units:
             return matrix
         entries = matrix.data * np.repeat(self.columns, np.diff(matrix.indptr)) / self.rows[matrix.indices]
         return sparse.csc_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def largest_beside(matrix: sparse.csc_array, low: Array, high: Array, integer: Array) -> Array:
+    """By column, the largest quantity that a bound forces on its family."""
+    families = _Families(matrix.tocoo(), low, high, integer)
+    return families.with_derived_demand(families.demands()[1])[families.of_column]

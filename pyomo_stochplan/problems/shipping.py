@@ -237,10 +237,12 @@ class ShippingData:
         rows = [self.fixed_cost, *self.unit_cost, self.capacity, *(row for t in self.terms.values() for row in t)]
         return all((row == row[0]).all() for row in rows)
 
-    def trucks(self, spot: Array) -> Array:
-        """How often the fixed cost is paid."""
-        size = self.shipping.truck_size
-        return np.ceil(spot / size - 1e-8) + 0.0 if size else (spot > NOTHING) * 1.0
+    def trucks(self, spot: Array, volume: Array | None = None) -> Array:
+        """How often the fixed cost is paid, for the part of a `volume` that goes at the spot rate; by default all."""
+        if not (size := self.shipping.truck_size):
+            return (spot > NOTHING) * 1.0
+        largest = np.max(spot if volume is None else volume, initial=0)
+        return np.ceil((spot - min(1e-8 * size, max(1e-8 * largest, NOTHING))) / size).clip(0) + 0.0
 
     @property
     def has_one_rate(self) -> bool:
@@ -248,9 +250,10 @@ class ShippingData:
         rates = self.unit_cost / self.usage[:, None]
         return bool((rates == rates[0]).all())
 
-    def load_cost(self, spot: Array, periods: slice = slice(None)) -> Array:
+    def load_cost(self, spot: Array, periods: slice = slice(None), volume: Array | None = None) -> Array:
         """The fixed cost and the tariff, for the room that goes at the spot rate in each period."""
-        return self.fixed_cost[periods] * self.trucks(spot) + (self.shipping.cost(spot) if self.shipping.cost else 0.0)
+        tariff = self.shipping.cost(spot) if self.shipping.cost else 0.0
+        return self.fixed_cost[periods] * self.trucks(spot, volume) + tariff
 
     def cheapest(self, flow: Array, periods: slice = slice(None)) -> Array:
         """The cost of flows of shape (..., items, periods), shared at least cost between contracts and the spot rate.
@@ -288,5 +291,5 @@ class ShippingData:
             spot = np.clip(split, np.maximum(volume - ends[-1], 0), volume)
             carried = sum(p * np.clip(volume - spot - (end - w), 0, w) for p, w, end in zip(prices, widths, ends))
             by_unit = (rates * np.clip(spot[..., None, :] - (filled - room), 0, room)).sum(axis=-2)
-            best = np.minimum(best, carried + by_unit + self.load_cost(spot, periods))
+            best = np.minimum(best, carried + by_unit + self.load_cost(spot, periods, volume))
         return best + upfront

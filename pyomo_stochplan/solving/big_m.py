@@ -143,30 +143,35 @@ def _crowding_of_endless_gain(watched: Watch, ungated: Program, clock: Clock | N
     return float(np.abs(ungated.cost[ungated.integer]).sum()) / gain
 
 
-def _pull_of_own_variables(compiled: Compiled, program: Program, watched: Watch) -> Array:
+def _pull_of_own_variables(compiled: Compiled, watched: Watch) -> Array:
     """By column: the share of a big M that a unit of one of the user's own variables can call for, through some row."""
+    program = compiled.program
     ours = {id(component) for block in compiled.blocks for component in block.library_components}
-    is_own = np.zeros(program.columns, dtype=bool)
-    is_own[: len(compiled.variables)] = [id(variable.parent_component()) not in ours for variable in compiled.variables]
+    is_own = np.array([id(variable.parent_component()) not in ours for variable in compiled.variables])
+    if not is_own.any():
+        return np.zeros(program.columns)
     shares = (sparse.diags_array(1 / watched.near) @ watched.over(program)).max(axis=0).toarray().ravel() * ~is_own
     for site in compiled.sites:
         if (nearest := site.sized_for.min(initial=np.inf) / 2) > 0:
             columns = compiled.columns(site.block.inventory.values())
             shares[columns[columns >= 0]] = 1 / nearest
-    terms, pull = program.matrix.tocoo(), np.zeros(program.columns)
+    terms, pull, has_reason = program.matrix.tocoo(), np.zeros(program.columns), program.cost < 0
+    is_balance = np.isin(terms.row, compiled.rows(row for site in compiled.sites for row in site.cells("balance")))
     for side, bound in ((1, program.low), (-1, program.high)):
         weights = side * terms.data * np.isfinite(bound[program.columns + terms.row])  # of rows that must reach a bound
         by_goods = np.divide(shares[terms.col], weights, out=np.zeros(len(weights)), where=weights > 0)
         by_row = largest_by(terms.row, by_goods, terms.shape[0])
         pull = np.maximum(pull, largest_by(terms.col, -weights * by_row[terms.row], program.columns))
-    return pull * is_own
+        # A variable that earns nothing and helps no row stays small. Being rid of goods calls for none to be made.
+        has_reason[terms.col[(weights > 0) & ~(is_balance & (side < 0))]] = True
+    return pull * (is_own & has_reason)
 
 
 def _crowding_by_own_variables(compiled: Compiled, ungated: Program, watched: Watch, clock: Clock | None) -> float:
     """The most that the user's variables can call for in any plan, though the cheapest LP may not show it."""
-    if not (pull := _pull_of_own_variables(compiled, ungated, watched)).any():
+    if not (pull := _pull_of_own_variables(compiled, watched)).any():
         return 0.0
-    most = _lp(replace(ungated, cost=-pull), clock)
+    most = _lp(replace(ungated, cost=-np.pad(pull, (0, ungated.columns - len(pull)))), clock)
     return -most.bound if most.status == "optimal" else 0.0
 
 

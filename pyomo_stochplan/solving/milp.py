@@ -28,6 +28,7 @@ from pyomo_stochplan.problems.chain import NetworkProblem, network_of
 from pyomo_stochplan.problems.planning import arrays_of
 from pyomo_stochplan.results.notices import warn_about
 from pyomo_stochplan.results.plan import PRICE_COLUMNS, Plan
+from pyomo_stochplan.solving import resolution
 from pyomo_stochplan.solving.api import SolveOptions
 from pyomo_stochplan.solving.big_m import (
     gains_without_end,
@@ -202,6 +203,7 @@ def solve_compiled(
     restore = restorer(compiled.sites)
     try:
         compiled, solution, short = _widening(compiled, options, start)
+        solution = resolution.checked(compiled, solution, short)
     except BaseException:
         restore()
         raise

@@ -151,3 +151,81 @@ def test_the_dust_of_a_large_item_is_no_need_beside_a_small_one():
         sp.Source("cheap", unit_cost={i: 3 * c for i, c in per_unit.items()}),
     ]
     assert 5 * sp.simulate(sp.PlanningProblem(5, items, sources), sp.RollingHorizon(5), 1).cost.mean == approx(440)
+
+
+def shop_and_depot(depot, shipping, goods=1.0):
+    shop = sp.PlanningProblem(6, [sp.Item("x", np.array([2, 9, 8, 0, 3, 11]) * goods, 0.3 / goods)])
+    return sp.SupplyChain({"depot": depot, "shop": shop}, [sp.Lane("depot", "shop", shipping)])
+
+
+@pytest.mark.parametrize(("goods", "held"), [(1, 1e12), (1, 1e14), (0.01, 1e12), (0.01, 1e13), (1e-6, 1e9)])
+def test_demand_that_a_huge_contract_swamps_gets_no_wrong_optimum(goods, held):
+    depot = single(0, 6, holding_cost=0.3 / goods, unit_cost=3 / goods, setup_cost=40)
+    shipping = sp.Shipping(0, 5 / goods, contracts=[sp.CapacityOption(0, 2 / goods, quantity=held)])
+    try:
+        plan = sp.solve(shop_and_depot(depot, shipping, goods))
+    except sp.SolveError as error:
+        assert held / goods > 1e13 and "balance[x,1]" in str(error)
+        return
+    assert plan.objective >= 232.6 - 1e-3 and not plan.bound > 232.6 + 1e-3
+    assert plan.status == ("optimal" if held / goods < 1e13 else "feasible")
+
+
+def test_a_window_says_when_a_huge_stock_swamps_a_demand():
+    def run(stock):
+        depot = sp.PlanningProblem(6, [sp.Item("x", initial_inventory=stock)])
+        return sp.simulate(shop_and_depot(depot, sp.Shipping(40, 3)), sp.RollingHorizon(4), 1)
+
+    assert run(1e12).cost.mean == approx(run(1e3).cost.mean)
+    with pytest.raises(sp.SolveError, match="vanishes beside a huge stock"):
+        run(1e15)
+
+
+@pytest.mark.parametrize(("demand", "stock"), [(10, 1e15), (1e-11, 1e4)])
+def test_an_items_own_stock_swamps_nothing(demand, stock):
+    problem = single(demand, 4, holding_cost=0, initial_inventory=stock, setup_cost=5)
+    assert sp.solve(problem, "milp").status == "optimal"
+    assert sp.simulate(problem, sp.RollingHorizon(2), 1).cost.mean == 0
+
+
+@pytest.mark.parametrize("size", [1e3, 1e9, 1e12])
+def test_a_huge_truck_is_paid_for_in_every_verb(size):
+    chain = shop_and_depot(single(0, 6), sp.Shipping(40, truck_size=size))
+    plan = sp.solve(chain)
+    assert plan.costs["shipping"] == 40
+    for run in (sp.simulate(chain, plan, 1), sp.evaluate(chain, plan), sp.simulate(chain, sp.RollingHorizon(6), 1)):
+        assert 6 * run.cost.mean == approx(plan.expected_cost)
+
+
+def test_a_loose_bound_on_a_variable_that_earns_nothing_costs_no_proof():
+    m = model_for(single([10, 20, 5, 15], holding_cost=0, setup_cost=20))
+    m.safety = pyo.Var(m.plan.periods, bounds=(5, 1e9))
+    m.kept = pyo.Constraint(m.plan.periods, rule=lambda m, t: m.plan.inventory["x", t] >= m.safety[t])
+    result = sp.solve(m)
+    assert (result.status, result.objective) == ("optimal", 20)
+
+
+def lumpy(unit):
+    return sp.Discrete({2 * unit: 0.2, 9 * unit: 0.5, 13 * unit: 0.2, 21 * unit: 0.1})
+
+
+@pytest.mark.parametrize("units", [(1e3, 1e-6), (1e8, 1), (1e-6, 1e3)])
+def test_evaluate_tells_a_components_stocks_apart_in_its_own_unit(units):
+    def cost(unit, part):
+        product = sp.Item("x", lumpy(unit), 1 / unit, None, 9 / unit, 12 * unit, components={"y": 0.5 * part / unit})
+        items = [product, sp.Item("y", 0, 2 / part, initial_inventory=15 * part)]
+        problem = sp.PlanningProblem(4, items, [sp.Source("plant", unit_cost={"x": 2 / unit, "y": 2 / part})])
+        return sp.evaluate(problem, sp.RollingHorizon(2)).cost.mean
+
+    assert cost(*units) == approx(cost(1, 1))
+
+
+@pytest.mark.parametrize("unit", [1e-6, 0.1, 0.25, 1e6, 1e9])
+@pytest.mark.parametrize("long_run", [False, True])
+def test_the_best_reorder_points_are_the_same_in_any_unit(unit, long_run):
+    def cost(unit):
+        rates = {"holding_cost": 1 / unit, "backorder_cost": 9 / unit, "unit_cost": 2 / unit}
+        problem = single(lumpy(unit), 5, initial_inventory=12 * unit, setup_cost=30, lead_time=1, **rates)
+        return sp.evaluate(problem, sp.tune(problem, sp.ReorderPoint, long_run=long_run), long_run=long_run).cost.mean
+
+    assert cost(unit) == approx(cost(1))

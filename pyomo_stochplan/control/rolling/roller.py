@@ -137,9 +137,11 @@ class Roller(Decider):
             window, shifts = windows.at(state)
             self._check_carried(window, state.t + 1)
             moving, values = window.bounds(state, shifts)
-            if self._customized and window.readings.has_big_ms and window.digest not in self._sized:
+            if window.digest not in self._sized:
                 self._sized.add(window.digest)
-                if (factor := window.room_needed(moving, values[:, 0])) > 1:
+                window.check_resolution(moving, values[:, 0])
+                may_crowd = self._customized and window.readings.has_big_ms
+                if may_crowd and (factor := window.room_needed(moving, values[:, 0])) > 1:
                     windows.headroom *= factor
                     self._most_headroom *= factor
                     continue

@@ -23,6 +23,7 @@ from pyomo_stochplan.solving.big_m import room_needed
 from pyomo_stochplan.solving.compiled import Compiled
 from pyomo_stochplan.solving.diagnosis import explain
 from pyomo_stochplan.solving.elastic import Elastic
+from pyomo_stochplan.solving.resolution import refusal, swamped_rows
 
 _DUST, _CARRIED_DUST = 1e-2, 1e-11
 """As a share of a stock's rounding error, and for a carried value in its own units."""
@@ -240,6 +241,12 @@ class Window:
         where, low, high, values = zip(*found)
         sizes = [len(places) for places in where]
         return Moving(np.concatenate(where), np.repeat(low, sizes), np.repeat(high, sizes)), np.concatenate(values)
+
+    def check_resolution(self, moving: Moving, values: Array) -> None:
+        """Refuse a state in which some demand is too small to see beside a fixed quantity."""
+        low, high = moving.bounds(self.program, values)
+        if len(rows := swamped_rows(self.compiled, dataclasses.replace(self.program, low=low, high=high))):
+            raise refusal(self.compiled.program, rows)
 
     def room_needed(self, moving: Moving, values: Array) -> float:
         """By what factor the big Ms must grow for what `customize` has added, in one state."""
