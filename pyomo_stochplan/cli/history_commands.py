@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from pyomo.common.gc_manager import PauseGC
 
 import pyomo_stochplan as sp
 from pyomo_stochplan.cli import options
@@ -107,6 +108,8 @@ def plan(
     Example:
       stochplan plan sales.csv --periods 12 --service 0.95 --items stock.csv --out plan.xlsx
     """
+    # One plan leaves little garbage, and looking for it among all that is imported takes a tenth of the time.
+    click.get_current_context().with_resource(PauseGC())
     from pyomo_stochplan.cli.inputs import Inputs
     from pyomo_stochplan.cli.output import deliver, keep_inputs
 

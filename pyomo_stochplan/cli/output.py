@@ -34,7 +34,8 @@ def to_csv(table: pd.DataFrame | pd.Series) -> bytes:
         codes, dates = pd.factorize(table["date"])
         table["date"] = np.array(labels_of(dates), dtype=object)[codes]
     for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = table[name].map(_as_text)
+        if any(_as_text(cell) is not cell for cell in set(table[name].tolist())):
+            table[name] = table[name].map(_as_text)
     for name in table.select_dtypes(
         include="float"
     ):  # each distinct figure is written once, and a missing one is blank
