@@ -14,7 +14,8 @@ Advance: TypeAlias = Callable[[float], object]
 
 PYOMO_LOCK = threading.RLock()
 """Held while a worker builds or reads a Pyomo model. Pyomo keeps global state, and workers may be threads."""
-_BRIEF_SECONDS = 0.1
+_BRIEF_SECONDS, _POLL_SECONDS = 0.6, 0.1
+"""Ctrl-C can wait for brief work, which a new thread would slow down, since it gets its memory afresh."""
 
 
 class _AbandonedError(Exception):
@@ -108,6 +109,6 @@ def interruptibly(work: Callable[[], Outcome], seconds: float) -> Outcome:
             outcome.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
-    while not wait([outcome], _BRIEF_SECONDS).done:
+    while not wait([outcome], _POLL_SECONDS).done:
         pass  # on Windows, a wait without a time limit cannot be interrupted
     return outcome.result()

@@ -115,11 +115,13 @@ def stationary_shortfall(step: Lattice, rate: float) -> tuple[Array, float]:
     half = fft.next_fast_len(math.ceil(grid_points(rate) / 2), real=True)
     values = step.start + np.flatnonzero(step.weights)
     tilted = np.exp(np.log(step.weights[values - step.start]) + rate / 2 * values)
-    rest = 1 - fft.rfft(np.bincount(values % (2 * half), tilted, 2 * half))
+    spectrum = fft.rfft(np.bincount(values % (2 * half), tilted, 2 * half))
+    real, imaginary = 1 - spectrum.real, -spectrum.imag
     # The logarithm by parts is several times as fast as numpy's complex one.
-    logarithm = np.log(rest.real**2 + rest.imag**2) / 2 + 1j * np.arctan2(rest.imag, rest.real)
+    spectrum.imag = np.arctan2(imaginary, real)
+    spectrum.real = np.log(real**2 + imaginary**2) / 2
     k = np.arange(half)
-    terms = -fft.irfft(logarithm, 2 * half)[:half] * np.exp(-rate / 2 * k)
+    terms = -fft.irfft(spectrum, 2 * half, overwrite_x=True)[:half] * np.exp(-rate / 2 * k)
     terms[0] = -terms[1:].sum()
     weights = np.maximum(fft.irfft(np.exp(fft.rfft(terms)), half), 0)
     return weights, max(float(np.sum(k * terms)), 0.0)
