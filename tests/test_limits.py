@@ -104,6 +104,7 @@ for number, call in enumerate([
     lambda: sp.tune(single(sp.Poisson(6e6), 52, backorder_cost=9), sp.ReorderPoint),
     lambda: sp.tune(single(sp.Poisson(3), 10**8, backorder_cost=9), sp.ReorderPoint),
     lambda: sp.tune(single(sp.Poisson(3), 10**6, backorder_cost=9), sp.DynamicPolicy),
+    lambda: sp.solve(single(sp.Poisson(3), 10**6, backorder_cost=9, setup_cost=50)),
 ]):
     print(number, flush=True)
     with pytest.raises(sp.TooLargeError):

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import DEFAULT_GAP
 from pyomo_stochplan.errors import SolveError
@@ -115,6 +116,8 @@ def _shadow_prices(problem: PlanningProblem, found: Found) -> pd.DataFrame:
 def solve_by_decomposition(problem: PlanningProblem, options: SolveOptions) -> Plan:
     """The plan of a problem for which `choice` finds no obstacle, or `Undecided`."""
     data, clock = arrays_of(problem), started_clock(options.time_limit)
+    if has_curves(data):  # an item's recursion has a table by period and level, and each tangent adds a level a period
+        require_memory(80.0 * data.length**2, "the decomposition", "Plan fewer periods at a time.")
     plant, is_short, settings = with_bill(plant_of(data), data.components), False, options.settings
     if has_curves(data) and settings.gap:  # the rest of the gap is left for the tangents' error
         settings = replace(settings, gap=settings.gap / 2)
