@@ -134,6 +134,14 @@ def test_set_ups_under_a_random_shortage_cost_do_not_stall():
     assert plan.method == "decomposition" and plan.gap < 0.01
 
 
+def test_a_small_plant_whose_gap_stays_open_is_given_up():
+    problem = single(sp.Poisson(5), 36, backorder_cost=9, unit_cost=1, setup_cost=30, capacity=14, overtime_cost=2)
+    plan = sp.solve(problem)
+    assert plan.status == "feasible" and plan.bound < plan.objective == approx(
+        36 * sp.evaluate(problem, plan).cost.mean
+    )
+
+
 def test_the_dust_of_a_large_item_is_no_need_beside_a_small_one():
     small, large = 1e-3, 1e3
     demand, opening = np.array([20, 26, 29, 13, 0]) * small, 50 * small

@@ -25,6 +25,8 @@ _FIRST_DISTANCE = 0.25
 """By how much the limits of rows are lowered to leave room for rounding, in an item's load for one period."""
 _FIRST_PART = 32
 """The set-ups that HiGHS decides at a time, to begin with."""
+_NODES_OF_A_SMALL_PLANT = 3000
+"""Unless a gap or a time was asked for, the search of a whole small plant ends there, since it may take hours."""
 _FEW_SETUPS, _MANY_SETUPS = 800, 3000
 """HiGHS takes seconds for the root of a plant with few set-ups, and minutes for one with many."""
 _CLOSE, _FAR = 1e-3, 1e-2
@@ -159,7 +161,9 @@ class Search:
             return
         nothing = Decisions(np.zeros(plant.forced.shape), plant.forced, np.zeros(len(plant.rows.extras.cost)))
         part = Part(plant, nothing, self._all_items, self._decided)
-        run = known.try_part(part, prices, 0.9 * known.gap, None if to_the_end else NODES)
+        is_endless = self._patient or (to_the_end and known.best is None)
+        nodes = None if is_endless else _NODES_OF_A_SMALL_PLANT if to_the_end else NODES
+        run = known.try_part(part, prices, 0.9 * known.gap, nodes)
         if plant.guessed.any():
             return
         if run.status == "infeasible" and known.best is None:
