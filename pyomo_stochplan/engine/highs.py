@@ -226,7 +226,8 @@ class Engine:
         if not len(self.integers):
             return
         nodes = math.inf if clock is None else clock.nodes_left(self._matrix.nnz)
-        self.highs.setOptionValue("mip_max_nodes", int(min(nodes, int(self._given.get("mip_max_nodes", _NO_LIMIT)))))
+        asked = int((self._chosen | dict(self._given)).get("mip_max_nodes", _NO_LIMIT))
+        self.highs.setOptionValue("mip_max_nodes", int(min(nodes, asked)))
         # The user's amounts of money are for the search for the least cost, and not for a shortfall or a tie-break.
         applies = self.discrete and self.cost is self.program.cost
         allowed = float(self._given.get("mip_abs_gap", self.settings.absolute_gap or 0.0)) if applies else 0.0
