@@ -1,6 +1,7 @@
 """Short ways to make the problems and models that tests need."""
 
 import dataclasses
+import functools
 from pathlib import Path
 
 import pyomo.environ as pyo
@@ -40,3 +41,28 @@ def attempt(problem, **options):
         return sp.solve(problem, **options)
     except sp.InfeasibleError:
         return None
+
+
+def checks_at_least(count):
+    """For a property test that may pass over an example: it returns `True` for each one that it really checked.
+
+    Write this above `@given`. The test then fails if fewer than `count` examples were checked.
+    """
+
+    def decorate(test):
+        examine, checked = test.hypothesis.inner_test, []
+
+        @functools.wraps(examine)
+        def counting(*args, **kwargs):
+            checked.append(bool(examine(*args, **kwargs)))
+
+        @functools.wraps(test)
+        def counted(*args, **kwargs):
+            checked.clear()
+            test(*args, **kwargs)
+            assert sum(checked) >= count, f"only {sum(checked)} of {len(checked)} examples were checked"
+
+        test.hypothesis.inner_test = counting
+        return counted
+
+    return decorate
