@@ -11,9 +11,11 @@ import joblib
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from joblib.externals.loky import get_reusable_executor
 
 import pyomo_stochplan as sp
 from pyomo_stochplan._workers import interruptibly, run_jobs
+from pyomo_stochplan.control.policy_table import DECIDERS
 from support import single
 
 COIN = sp.Discrete({0: 0.5, 2: 0.5})
@@ -122,3 +124,23 @@ def test_long_work_gives_its_result_or_its_error():
     assert interruptibly(lambda: 7, seconds=60) == 7
     with pytest.raises(ZeroDivisionError):
         interruptibly(lambda: 1 / 0, seconds=60)
+
+
+def every_kind_of_policy():
+    """A problem and a policy of each class in the table, and a function."""
+    item = sp.Item("x", sp.Poisson(4), holding_cost=1, backorder_cost=9)
+    problem = sp.PlanningProblem(5, [item], [sp.Source("far", lead_time=1), sp.Source("near", unit_cost=2)])
+    rules = sp.BaseStock(9), sp.EchelonBaseStock(9), sp.ReorderPoint(6, 12), sp.Threshold(9, 3), sp.DualIndex(5, 10)
+    planned = sp.solve(problem), sp.RollingHorizon(3), sp.tune(problem, sp.DynamicPolicy)
+    return problem, [*rules, *planned, lambda state: {"near": np.maximum(6 - state.position, 0)}]
+
+
+def test_every_kind_of_policy_runs_in_processes_that_have_run_nothing_else():
+    """A worker that an earlier job has used has already imported that job's code, which can hide a missing import."""
+    problem, policies = every_kind_of_policy()
+    assert set(DECIDERS) <= set(map(type, policies))
+    for policy in policies:
+        get_reusable_executor().shutdown()
+        alone, shared = (sp.simulate(problem, policy, 40, seed=3, n_jobs=n_jobs) for n_jobs in (1, 2))
+        assert np.array_equal(alone.path_costs, shared.path_costs)
+        assert (alone.no_stockout, alone.fill_rate) == (shared.no_stockout, shared.fill_rate)

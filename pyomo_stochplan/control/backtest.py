@@ -86,9 +86,10 @@ def backtest(
     and the true demand arrives. The same is done with the textbook fit: independent
     normal demand with the mean and standard deviation of the earlier periods.
 
-    A `problem` brings its own items, sources, costs, targets and opening stock, and runs as in `simulate`. Without one,
-    each item starts one lead time before it is first scored, as if the plan had long been running: with the stock
-    that its target asks for, less one period's forecast. Items in whole units have their required supply rounded up.
+    A `problem` brings its own items, sources, costs, targets and opening stock, and runs as in `simulate`. Service
+    is not scored before its first order can arrive. Without a problem, each item starts one lead time before it is
+    first scored, as if the plan had long been running: with the stock that its target asks for, less one period's
+    forecast. Items in whole units have their required supply rounded up.
     A missing demand is replaced by its forecast, and neither its period nor the lead time after it is scored.
     A lone wild figure is limited in the fits and named in one warning, but it is still demand that has to be met.
 

@@ -12,12 +12,12 @@ import numpy as np
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.control.api import RunOptions
-from pyomo_stochplan.control.deciders import bind
 from pyomo_stochplan.control.dynamics import step
 from pyomo_stochplan.control.echelons import echelon_matrix, requirements
 from pyomo_stochplan.control.evaluation import endless
 from pyomo_stochplan.control.level_grid import Scale, scale_of
 from pyomo_stochplan.control.markov import NoSteadyState
+from pyomo_stochplan.control.policy_table import bind
 from pyomo_stochplan.control.rolling.roller import replenishment_time
 from pyomo_stochplan.control.sampling import Feed, Layout
 from pyomo_stochplan.control.simulation import Log

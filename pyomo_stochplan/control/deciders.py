@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -68,6 +67,7 @@ class Decider:
     Attributes:
         carried: The user's values that the policy carries from period to period.
         initial: Those values before period 1.
+        reacts: Whether its orders make up for what demand has taken. Those of a fixed plan do not.
         remembers: Whether a decision depends on earlier periods in any other way than through the state.
         may_keep_back: Whether its decisions may keep stock from customers.
         notices: What the user should be warned of, once the run is over.
@@ -75,6 +75,7 @@ class Decider:
 
     carried: tuple[CarriedKey, ...] = ()
     initial: Array = np.zeros(0)
+    reacts = True
     remembers = False
     may_keep_back = False
     notices: frozenset[str] = frozenset()
@@ -111,17 +112,8 @@ def observations(outcome: Outcome) -> dict[str, Array]:
     return seen if closing is None else seen | closing._asdict()
 
 
-@singledispatch
-def bind(policy: object, system: System) -> Decider:
-    """A policy's decider. Any function of a `State` is a policy."""
-    if isinstance(policy, type):
-        raise InputError(
-            f"the policy is the class {policy.__name__}: make an instance of it, or pass the class to tune"
-        )
-    if not callable(policy):
-        raise InputError(
-            f"a policy is a rule such as BaseStock(15), a Plan or a function of a State, not {policy!r:.60}"
-        )
+def bind_function(policy: Callable[[State], Any], system: System) -> Decider:
+    """The decider of a user's function of a `State`."""
     limits = OrderLimits(system)
 
     def orders(state: SystemState) -> Array:

@@ -11,8 +11,8 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control import markov
 from pyomo_stochplan.control.amounts import Progress
 from pyomo_stochplan.control.api import RunOptions
-from pyomo_stochplan.control.deciders import bind
 from pyomo_stochplan.control.plans import PlanDecider, cumulative_supply, lived_through
+from pyomo_stochplan.control.policy_table import bind
 from pyomo_stochplan.control.rolling.policy import RollingHorizon
 from pyomo_stochplan.control.system import System
 from pyomo_stochplan.control.totals import Totals, check_warmup

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from pyomo_stochplan._threads import one_thread
 from pyomo_stochplan.control.api import RunOptions, Trained, evaluate_problem, simulate_problem, tune_problem
 from pyomo_stochplan.control.evaluation import exact_totals
 from pyomo_stochplan.control.plans import warn_of_other_flows
+from pyomo_stochplan.control.policy_table import bind
 from pyomo_stochplan.control.rolling.policy import RollingHorizon, warn_of_unconditioned
 from pyomo_stochplan.control.simulation import Simulation
 from pyomo_stochplan.control.system import System
@@ -38,7 +40,7 @@ def simulate_network(problem: NetworkProblem, policy: object, options: RunOption
             f"the problem has a horizon of its own, {problem.periods} periods: change that, and not `periods`"
         )
     system = System(as_planned(problem, policy))
-    simulation = Simulation(system, policy, options)
+    simulation = Simulation(system, partial(bind, policy), options)
     if isinstance(policy, RollingHorizon):
         warn_of_unconditioned(system, policy.step)
     return simulation.performance()

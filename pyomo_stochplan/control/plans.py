@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.amounts import BoundTerms, Progress
-from pyomo_stochplan.control.deciders import Decider, bind, observations
+from pyomo_stochplan.control.deciders import Decider, observations
 from pyomo_stochplan.control.dynamics import Decisions, Outcome, SystemState, step
 from pyomo_stochplan.control.order_limits import OrderLimits
 from pyomo_stochplan.control.rules import base_stock_orders
@@ -55,6 +55,8 @@ class PlanDecider(Decider):
         may_be_cut: Whether a shipment may find too little stock.
         is_for_system: Whether the plan was made for the very problem that is run, and has not been edited since.
     """
+
+    reacts = False
 
     def __init__(self, plan: Plan, system: System) -> None:
         if system.endless:
@@ -118,11 +120,6 @@ def _levels(plan: Plan, system: System) -> BaseStock:
     for order in plan.order_up_to.to_dict("records"):
         levels[order["item"]][order["period"] - 1] = order["level"]
     return BaseStock(levels)
-
-
-@bind.register
-def _bind(policy: Plan, system: System) -> Decider:
-    return PlanDecider(policy, system)
 
 
 def lived_through(system: System, decider: PlanDecider, demand: Array) -> Iterator[Outcome]:

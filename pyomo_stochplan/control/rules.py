@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from pyomo_stochplan._checks import Array, spread
-from pyomo_stochplan.control.deciders import Decider, bind
+from pyomo_stochplan.control.deciders import Decider
 from pyomo_stochplan.control.dynamics import Decisions, SystemState, supply
 from pyomo_stochplan.control.echelons import echelon_matrix, rounds_of
 from pyomo_stochplan.control.order_limits import OrderLimits
@@ -171,7 +171,7 @@ class _Draft:
         return system.in_time(self.t, orders + share * np.maximum(need - total, 0))
 
 
-class _BaseStock(_Rule):
+class BaseStockDecider(_Rule):
     def __init__(self, policy: BaseStock, system: System) -> None:
         super().__init__(policy, system)
         self._level = self.levels("level")
@@ -180,7 +180,7 @@ class _BaseStock(_Rule):
         return draft.fill(self._level[draft.t] - draft.position())
 
 
-class _EchelonBaseStock(_Rule):
+class EchelonBaseStockDecider(_Rule):
     def __init__(self, policy: EchelonBaseStock, system: System) -> None:
         super().__init__(policy, system)
         self._level, self._echelons = self.levels("level"), echelon_matrix(system)
@@ -190,7 +190,7 @@ class _EchelonBaseStock(_Rule):
         return draft.fill(self._level[draft.t] - self._echelons @ draft.position())
 
 
-class _ReorderPoint(_Rule):
+class ReorderPointDecider(_Rule):
     def __init__(self, policy: ReorderPoint, system: System) -> None:
         super().__init__(policy, system)
         self._point, self._top = self.levels("reorder_point"), self.levels("order_up_to")
@@ -202,7 +202,7 @@ class _ReorderPoint(_Rule):
         )
 
 
-class _Threshold(_Rule):
+class ThresholdDecider(_Rule):
     def __init__(self, policy: Threshold, system: System) -> None:
         super().__init__(policy, system)
         _, self._second = self.pairs()
@@ -215,7 +215,7 @@ class _Threshold(_Rule):
         return top - position
 
 
-class _DualIndex(_Rule):
+class DualIndexDecider(_Rule):
     def __init__(self, policy: DualIndex, system: System) -> None:
         super().__init__(policy, system)
         first, second = self.pairs()
@@ -244,11 +244,4 @@ class _DualIndex(_Rule):
 
 def base_stock_orders(policy: BaseStock, system: System) -> Callable[[SystemState], Array]:
     """The function that gives a base-stock rule's orders."""
-    return _BaseStock(policy, system).orders
-
-
-bind.register(BaseStock, _BaseStock)
-bind.register(EchelonBaseStock, _EchelonBaseStock)
-bind.register(ReorderPoint, _ReorderPoint)
-bind.register(Threshold, _Threshold)
-bind.register(DualIndex, _DualIndex)
+    return BaseStockDecider(policy, system).orders

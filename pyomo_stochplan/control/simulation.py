@@ -15,7 +15,7 @@ from pyomo_stochplan._progress import progress
 from pyomo_stochplan._threads import one_thread
 from pyomo_stochplan._workers import run_jobs, worker_count
 from pyomo_stochplan.control.api import RunOptions
-from pyomo_stochplan.control.deciders import Decider, bind
+from pyomo_stochplan.control.deciders import Decider
 from pyomo_stochplan.control.dynamics import Decisions, Outcome, Supplied, meet_demand, spending, step, stock_figures
 from pyomo_stochplan.control.rare_costs import rare_rates
 from pyomo_stochplan.control.sampling import Feed, Layout, read_replay
@@ -28,7 +28,7 @@ from pyomo_stochplan.results.intervals import (
     headline_estimates,
 )
 from pyomo_stochplan.results.performance import Performance
-from pyomo_stochplan.results.plan import Plan, warn_user
+from pyomo_stochplan.results.plan import warn_user
 from pyomo_stochplan.results.user_terms import carried_frame
 
 _BY_PATH = ("cost", "no_stockout", "unfilled", "demand")
@@ -47,6 +47,7 @@ class Tally:
     stock: list[Array] = field(default_factory=list)
     traces: list[dict[str, Array]] = field(default_factory=list)
     notices: frozenset[str] = frozenset()
+    reacts: bool = True
 
     def add(self, other: Tally) -> None:
         self.totals.add(other.totals)
@@ -109,11 +110,11 @@ class Log:
 
 
 class Simulation:
-    """One run's settings. Workers each get a copy, and some of its groups of paths."""
+    """One run's settings. Each worker gets a copy and some groups of paths, and makes a decider of its own."""
 
-    def __init__(self, system: System, policy: object, options: RunOptions) -> None:
+    def __init__(self, system: System, make_decider: Callable[[System], Decider], options: RunOptions) -> None:
         check_warmup(options.warmup, system)
-        self.system, self.policy, self.options = system, policy, options
+        self.system, self.make_decider, self.options = system, make_decider, options
         self.replay, paths = ({}, options.paths) if options.demand is None else read_replay(system, options.demand)
         cells = system.periods * (len(system.stocks) + len(system.routes)) if options.traces else 0
         advice = "Use fewer paths, or no traces" if options.traces else "Use fewer paths"
@@ -168,7 +169,7 @@ class Simulation:
             by_path[row] += figures[name][measured, served].sum(axis=(0, 1))
 
     def run_groups(self, groups: range, done: Callable[[float], object] = bool) -> Tally:
-        decider = bind(self.policy, self.system)
+        decider = self.make_decider(self.system)
         if self.options.traces:
             size = 150.0 * self.layout.paths * self.system.periods * len(decider.carried)
             require_memory(size, "the traces of the carried values", "Use fewer paths, or no traces")
@@ -177,7 +178,7 @@ class Simulation:
             for batch in self.layout.batches(groups):
                 feed = Feed(self.system, self.layout, batch, self.options.seed, self.replay)
                 self._run_batch(decider, feed, tally, done)
-        tally.notices = decider.notices
+        tally.notices, tally.reacts = decider.notices, decider.reacts
         return tally
 
     def run(self) -> Tally:
@@ -185,7 +186,7 @@ class Simulation:
         system, layout = self.system, self.layout
         workers = min(worker_count(self.options.n_jobs), layout.groups)
         if workers > 1:
-            bind(self.policy, system)  # a bad policy is refused here, and not in a worker
+            self.make_decider(system)  # a bad policy is refused here, and not in a worker
         jobs = [range(int(a), int(b)) for a, b in pairwise(np.linspace(0, layout.groups, workers + 1))]
         # Threads share BLAS's setting, so it is also set, and restored, around them all.
         with progress("Simulating", layout.paths * system.periods, "period") as done, one_thread():
@@ -226,7 +227,7 @@ class Simulation:
         system, confidence = self.system, options.confidence
         random = bool(self.replay) or not all(map(is_certain, system.demands))
         unseen = unseen_demand(system.demands, system.periods, 0 if self.replay else self.layout.paths, confidence)
-        rates = rare_rates(system, tally.totals, is_fixed=isinstance(self.policy, Plan))
+        rates = rare_rates(system, tally.totals, is_fixed=not tally.reacts)
         paths = PathFigures(cost, no_stockout / self.served.sum(), unfilled, demand)
         return performance(
             *(system, tally.totals, self.served, options.warmup, self.layout.paths),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyomo_stochplan.control import markov
 from pyomo_stochplan.control.api import RunOptions
 from pyomo_stochplan.control.evaluation import endless, exact_totals
 from pyomo_stochplan.control.level_grid import scale_of
+from pyomo_stochplan.control.policy_table import bind
 from pyomo_stochplan.control.simulation import Simulation
 from pyomo_stochplan.control.system import System
 from pyomo_stochplan.control.totals import Totals, check_warmup
@@ -80,7 +82,11 @@ class Trials:
         if self.exact:
             return exact_totals(self.problem, rule, options)[1], 1, 0 if options.long_run else options.warmup
         if not options.long_run:
-            return Simulation(System(self.problem), rule, options).run().totals, options.paths, options.warmup
+            return (
+                Simulation(System(self.problem), partial(bind, rule), options).run().totals,
+                options.paths,
+                options.warmup,
+            )
         warmup = self._warmup(room, lot)
         system = endless(self.problem, _WARMUPS_IN_A_RUN * warmup)
         if system.periods < _WARMUPS_IN_A_RUN * warmup:
@@ -88,7 +94,11 @@ class Trials:
                 "to tune for the long run by simulation, give one demand for all periods, not a list"
             )
         system.opening = np.array([top])
-        return Simulation(system, rule, replace(options, warmup=warmup)).run().totals, options.paths, warmup
+        return (
+            Simulation(system, partial(bind, rule), replace(options, warmup=warmup)).run().totals,
+            options.paths,
+            warmup,
+        )
 
     def run(self, rule: OrderingRule, top: float, room: float, lot: float) -> Trial:
         """Try a rule. The target counts on average over the periods that an order can reach.

@@ -101,10 +101,12 @@ def test_a_policy_that_does_not_plan_runs_as_in_simulate(problem, policy):
     history = SHOPS if isinstance(problem, sp.SupplyChain) else SALES
     demand = {tuple(name.split(" / ")) if "/" in name else name: history[name][-problem.periods :] for name in history}
     result, run = sp.backtest(history, problem=problem, policy=policy()), sp.simulate(problem, policy(), demand=demand)
+    before_any_arrival = 2 if isinstance(problem, sp.SupplyChain) else 0
+    scored = sp.simulate(problem, policy(), demand=demand, warmup=before_any_arrival)
     for method in ("fit", "textbook"):
         costs, summary = result.costs.loc[method], result.summary.loc[method]
         assert costs[costs != 0].to_dict() == approx(run.costs[run.costs != 0].to_dict())
-        assert [summary.no_stockout, summary.fill_rate] == approx([run.no_stockout.mean, run.fill_rate.mean])
+        assert [summary.no_stockout, summary.fill_rate] == approx([scored.no_stockout.mean, scored.fill_rate.mean])
     assert ours(result.by_item).on_hand.tolist() == approx(run.by_item.on_hand.tolist())
     assert "textbook fit:" not in repr(result)
 
@@ -136,7 +138,7 @@ def test_a_chain_finds_its_columns(names, tmp_path):
     result = sp.backtest(SALES.set_axis(names, axis=1), problem=distribution([1, 1], 4, service=TARGET))
     items = ours(result.by_item).set_index("site")
     assert items.demand.tolist() == approx([0, *SALES[-4:].mean()])
-    assert items.observations.tolist() == [0, 4, 4]
+    assert items.observations.tolist() == [0, 2, 2]  # the first goods reach the shops in period 3
     if isinstance(names, pd.MultiIndex):
         sp.report(result, tmp_path / "report.html")
         assert "depot" in (tmp_path / "report.html").read_text()
@@ -205,3 +207,30 @@ def test_the_command_takes_a_saved_problem(tmp_path, monkeypatch):
     assert "--lead-time conflicts with --problem" in run("--problem selling.toml --lead-time 0").stderr
     assert "--gap needs --problem" in run("--gap 0.1").stderr
     assert "--window applies only" in run("--problem selling.toml --policy base-stock --window 2").stderr
+
+
+@pytest.mark.parametrize("policy", [None, sp.BaseStock(60)])
+def test_periods_that_no_order_can_reach_are_not_scored(policy):
+    history = {"x": [9, 11] * 15}
+    item = sp.Item("x", holding_cost=1, service=sp.NoStockout(0.9))
+    problem = sp.PlanningProblem(10, [item], [sp.Source("plant", lead_time=3)])
+    result, other_form = (
+        sp.backtest(history, problem=problem, policy=policy),
+        sp.backtest(history, periods=7, lead_time=3),
+    )
+    assert result.trace.scored.tolist() == other_form.trace.scored.tolist() == ([False] * 3 + [True] * 7) * 2
+    assert result.summary.achieved["textbook"] == 1
+
+
+def test_in_a_chain_scoring_waits_for_the_goods_to_pass_every_stage():
+    plant = sp.PlanningProblem(8, [sp.Item("x")], [sp.Source("line", lead_time=2)])
+    shop = sp.PlanningProblem(8, [sp.Item("x", holding_cost=1, service=sp.NoStockout(0.9))])
+    chain = sp.SupplyChain({"plant": plant, "shop": shop}, [sp.Lane("plant", "shop", sp.Shipping(lead_time=1))])
+    trace = sp.backtest({"shop / x": [9, 11] * 15}, problem=chain).trace
+    assert trace.query("method == 'fit' and site == 'shop'").scored.tolist() == [False] * 3 + [True] * 5
+
+
+def test_a_problem_that_no_order_reaches_has_nothing_to_score():
+    problem = sp.PlanningProblem(2, [sp.Item("x", holding_cost=1, backorder_cost=9)], [sp.Source("far", lead_time=2)])
+    with pytest.raises(sp.InputError, match="no order can arrive within the problem's 2 periods"):
+        sp.backtest({"x": [9, 11] * 15}, problem=problem, policy=sp.BaseStock(30))

@@ -13,9 +13,9 @@ from pyomo_stochplan._threads import one_thread
 from pyomo_stochplan.control.backtesting.columns import columns_of, with_demands
 from pyomo_stochplan.control.backtesting.forecasts import LEAST_KNOWN, METHODS, Forecasts, Refitted, scored_periods
 from pyomo_stochplan.control.backtesting.scores import Record, long_table, score_tables
-from pyomo_stochplan.control.deciders import bind
 from pyomo_stochplan.control.dynamics import meet_demand, step
 from pyomo_stochplan.control.planning import as_planned
+from pyomo_stochplan.control.policy_table import bind
 from pyomo_stochplan.control.rolling.policy import RollingHorizon
 from pyomo_stochplan.control.rolling.roller import replenishment_time
 from pyomo_stochplan.control.simulation import Log
@@ -182,6 +182,9 @@ def backtest_problem(
     scored[:, stocks] = scored_periods(values, len(table) - periods, system.reach[stocks])
     if not scored[:, stocks].any():
         raise InputError(f"none of the last {periods} periods has a known demand with enough history before it")
+    scored &= np.arange(periods)[:, None] >= np.concatenate(system.first_arrivals)
+    if not scored[:, stocks].any():
+        raise InputError(f"no order can arrive within the problem's {periods} periods, so none of them can be scored")
     plans, ahead = (True, policy.window) if isinstance(policy, RollingHorizon) else (False, 1)
     with progress("Backtest", len(METHODS) * periods, "period") as done, one_thread():
         methods = [Forecasts(method, values, periods, ahead, season) for method in METHODS]

@@ -8,6 +8,7 @@ from __future__ import annotations
 import contextlib
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +94,9 @@ class Assessor:
                 raise UnsupportedError("for the long run, give one demand for all periods, not a list")
             system.opening, system.periods = self._model.opening_stock, _LONG_PATH
         with quietly():
-            run = Simulation(system, controls, replace(self._options, paths=paths, warmup=warmup)).performance()
+            run = Simulation(
+                system, partial(DynamicDecider, controls), replace(self._options, paths=paths, warmup=warmup)
+            ).performance()
         return _of_run(run, warmup)
 
     def _stages_have_true_costs(self) -> bool:

@@ -11,7 +11,7 @@ from scipy import sparse
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.models import STEERING
 from pyomo_stochplan.control.amounts import BoundTerms, PeriodTerms
-from pyomo_stochplan.control.deciders import Decider, bind
+from pyomo_stochplan.control.deciders import Decider
 from pyomo_stochplan.control.dynamics import Decisions, SystemState
 from pyomo_stochplan.control.multistage.model import StagedModel
 from pyomo_stochplan.control.multistage.rule import MISSED, Rule, RuleAtWork, check_status
@@ -190,8 +190,3 @@ class DynamicDecider(Decider):
         if bound is not None:
             terms = PeriodTerms(bound, controls.planned[stage] @ table, bound.weights.get(0, {}).get(0, {}))
         return Decisions(orders, self._kept(stage, table), terms, self._missed(stage, table, state))
-
-
-@bind.register
-def _bind(controls: Controls, system: System) -> Decider:
-    return DynamicDecider(controls, system)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pyomo_stochplan.control.api import Trained
-from pyomo_stochplan.control.deciders import Decider, bind
+from pyomo_stochplan.control.deciders import Decider
 from pyomo_stochplan.control.system import System
 from pyomo_stochplan.control.today import orders_table, system_of, todays_carried, todays_state
 from pyomo_stochplan.errors import InputError
@@ -83,7 +83,7 @@ class DynamicPolicy(Trained, Printable):
             `item, source, period, arrival, quantity` (and `site`).
         """
         system = system_of(problem)
-        decider, state = bind(self, system), todays_state(system, period, inventory, open_orders)
+        decider, state = bind_dynamic_policy(self, system), todays_state(system, period, inventory, open_orders)
         state.carried = todays_carried(decider.carried, decider.initial, carried, state.t)
         decisions = decider.decide(state)
         if decisions.short is not None and decisions.short[0]:
@@ -108,6 +108,8 @@ def trained_policy(
     return policy
 
 
-@bind.register
-def _bind(policy: DynamicPolicy, system: System) -> Decider:
-    return bind(policy._controls, system)
+def bind_dynamic_policy(policy: DynamicPolicy, system: System) -> Decider:
+    """The policy at work on a system."""
+    from pyomo_stochplan.control.multistage.decider import DynamicDecider  # it loads numba
+
+    return DynamicDecider(policy._controls, system)

@@ -9,7 +9,6 @@ from typing import Any
 import pandas as pd
 
 from pyomo_stochplan._checks import Array, assign, number, whole
-from pyomo_stochplan.control.deciders import Decider, bind
 from pyomo_stochplan.control.rolling.roller import Roller
 from pyomo_stochplan.control.system import System
 from pyomo_stochplan.control.today import orders_table, system_of, todays_carried, todays_state
@@ -95,7 +94,7 @@ class RollingHorizon:
         with dated_messages(calendar_of(problem)):
             state = todays_state(system, period, inventory, open_orders, history)
             warn_of_unconditioned(system, state.t, state.seen)
-            roller = _roller(self, system, state.t)
+            roller = bind_rolling_horizon(self, system, state.t)
             state.carried = todays_carried(roller.carried, roller.initial, carried, state.t)
             stretch, unproved = roller.plan(state)
             if stretch.short[0]:
@@ -126,11 +125,7 @@ def warn_of_unconditioned(system: System, elapsed: int, seen: Mapping[int, Array
         )
 
 
-def _roller(policy: RollingHorizon, system: System, start: int = 0) -> Roller:
+def bind_rolling_horizon(policy: RollingHorizon, system: System, start: int = 0) -> Roller:
+    """The policy at work on a system, from the period `start` on, counted from 0."""
     settings = Settings(gap=policy.gap, time_limit=policy.time_limit)
     return Roller(system, policy.window, policy.step, policy.customize, settings, start)
-
-
-@bind.register
-def _bind(policy: RollingHorizon, system: System) -> Decider:
-    return _roller(policy, system)
