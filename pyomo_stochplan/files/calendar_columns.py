@@ -10,11 +10,13 @@ import numpy as np
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.files import roles
 from pyomo_stochplan.files.dates import are_numeric_dates, is_date, is_no_date
+from pyomo_stochplan.files.numbers import rough_value
 from pyomo_stochplan.files.roles import Evidence
 from pyomo_stochplan.files.sheet import TOP, Sheet, Table
 from pyomo_stochplan.files.vocabulary import CALENDAR, meaning, mentions_total
 
 _WITHIN_YEAR = {"month": "M", "quarter": "Q", "week": "W"}
+_LARGEST = {"day": 31, "week": 53, "month": 12, "quarter": 4}
 
 
 def calendar_unit(text: str) -> str | None:
@@ -22,6 +24,21 @@ def calendar_unit(text: str) -> str | None:
     name = meaning(text)
     units = name.meanings & (CALENDAR - {"date"})
     return min(units) if len(units) == 1 and name.only(*units, "fiscal", "code") else None
+
+
+def is_calendar_column(table: Table, column: int) -> bool:
+    """Whether a column holds a part of the date. One called `Day` or `Tag` may also hold a product's sales."""
+    if (unit := calendar_unit(table.names[column])) is None:
+        return False
+    cells = table.column(column).part(TOP)
+    numbers = cells.map(rough_value, float).ravel()
+    numbers = numbers[~np.isnan(numbers)]
+    if not len(numbers) or cells.map(is_date).any() or are_numeric_dates([text for text in cells.texts() if text]):
+        return True
+    steps = np.diff(numbers)
+    is_erratic = 3 * min((steps > 0).sum(), (steps < 0).sum()) > len(numbers)
+    counts_on = len(set(steps[steps != 0])) <= 1
+    return not is_erratic and bool(counts_on or numbers.max() <= _LARGEST.get(unit, np.inf))
 
 
 def _in_parts(table: Table, columns: Sequence[int]) -> list[int]:

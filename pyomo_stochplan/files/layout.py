@@ -9,15 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyomo_stochplan._checks import Array
 from pyomo_stochplan.files import headers, roles
-from pyomo_stochplan.files.calendar_columns import calendar_unit, data_rows, period_candidates, period_labels
+from pyomo_stochplan.files.calendar_columns import data_rows, is_calendar_column, period_candidates, period_labels
 from pyomo_stochplan.files.dates import are_numeric_dates, is_date, is_month_name, period_number
 from pyomo_stochplan.files.lists import Candidates, ColumnNames, ListColumns, given_columns
-from pyomo_stochplan.files.numbers import has_currency, is_number
+from pyomo_stochplan.files.numbers import has_currency, is_number, rough_value
 from pyomo_stochplan.files.roles import Evidence
 from pyomo_stochplan.files.selection import Where, select
 from pyomo_stochplan.files.sheet import JOINT, TOP, Sheet, Table
-from pyomo_stochplan.files.vocabulary import CALENDAR, meaning, mentions_total, words
+from pyomo_stochplan.files.vocabulary import CALENDAR, meaning, mentions_total, squeezed, words
 from pyomo_stochplan.files.wording import some, warn
 
 
@@ -81,10 +82,16 @@ def _shape(label: str) -> str:
     return " ".join(parts) if "#" in parts or "month" in parts else ""
 
 
+def _is_no_period(label: str, has_run: bool) -> bool:
+    """Whether a label among periods is that of something else. `Holiday` may be a season, unless the others count."""
+    return roles.is_attribute(label) and (has_run or not roles.may_name_product(label))
+
+
 def _undated_periods(table: Table, columns: list[int]) -> list[int]:
     """Some columns, without those that stand beside or within a run of periods such as W1, W2."""
     names, source = table.names, table.head.name
-    columns = [column for column in columns if not roles.is_attribute(names[column])] or columns
+    has_run = sum(bool(_shape(names[column])) for column in columns) > 1
+    columns = [column for column in columns if not _is_no_period(names[column], has_run)] or columns
     shapes = {column: _shape(names[column]) for column in columns}
     usual, count = max(Counter(filter(None, shapes.values())).items(), key=lambda pair: pair[1], default=("", 0))
     if count < 2:
@@ -199,10 +206,41 @@ def _column_items(sheet: Sheet, table: Table, columns: list[int]) -> Sheet:
     return replace(names, cells=["", *joined], codes=np.arange(1, len(joined) + 1)[None, :])
 
 
-def _not_items(table: Table, columns: list[int]) -> set[int]:
-    """Those of some columns that hold prices, codes and the like. `Store` is a code if its number never changes."""
-    other = {c for c in columns if roles.is_attribute(table.names[c]) or roles.is_identifier(table.names[c])}
-    places = [column for column in columns if meaning(table.names[column]).only("place", "party")]
+def _has_other_figures(name: str, values: Array, items: Array) -> bool:
+    """Whether a column's values bear out a name such as `Price` or `Holiday`, beside the values of sure items."""
+    values, sold = values[~np.isnan(values)], items[~np.isnan(items)]
+    if not len(values) or not len(sold):
+        return False
+    if meaning(name).has("driver") and np.isin(values, (0, 1)).all() and np.median(sold) > 1:
+        return True
+    if roles.may_name_product(name):
+        return False
+    is_constant = len(values) > 2 and np.ptp(values) == 0
+    return bool(is_constant or ((values % 1).any() and not (sold % 1).any()))
+
+
+def _not_items(table: Table, columns: list[int], suspects: list[int]) -> set[int]:
+    """Those of the `suspects`, whose names are those of prices, codes and the like, that something more gives away.
+
+    That is a neighbour which plainly holds the sales, an item after which they are named, or their own cells.
+    """
+    names, items = table.names, [column for column in columns if column not in suspects]
+    is_sales = [roles.is_sales(names[column]) for column in items]
+    item_words = {tuple(words(names[column])) for column in items}
+    cells = table.body.part(TOP)
+    values = cells.map(rough_value, float)
+
+    def is_other(column: int) -> bool:
+        name = names[column]
+        if roles.may_name_product(name):
+            is_by_name = bool(items) and all(is_sales)
+        else:
+            is_by_name = any(is_sales) or tuple(words(name)[:-1]) in item_words
+        is_money = bool(items) and bool(cells.part(columns=[column]).map(has_currency).any())
+        return is_by_name or is_money or _has_other_figures(name, values[:, column], values[:, items])
+
+    other = set(filter(is_other, suspects))
+    places = [column for column in columns if meaning(names[column]).only("place", "party")]
     if len(table.body) > 1 and table.body.part(columns=places).distinct() == 1:
         other.update(places)
     return other
@@ -210,12 +248,15 @@ def _not_items(table: Table, columns: list[int]) -> set[int]:
 
 def _item_columns(table: Table, period: list[int], filtered: Collection[int], forced: bool) -> list[int]:
     """The columns that hold an item each. Unless the user has `forced` this layout, prices and the like do not."""
-    columns = [c for c, name in enumerate(table.names) if c not in (*period, *filtered) and not calendar_unit(name)]
+    names = table.names
+    columns = [c for c in range(len(names)) if c not in (*period, *filtered) and not is_calendar_column(table, c)]
     columns = headers.without_text(table, columns)
     if forced:
         return columns
-    other = _not_items(table, columns)
-    if len(other) == len(columns) > 1:
+    suspects = [c for c in columns if roles.is_attribute(names[c]) or roles.is_identifier(names[c])]
+    other = _not_items(table, columns, suspects)
+    unlikely = [c for c in suspects if c not in other and not roles.may_name_product(names[c])]
+    if len(other) + sum(meaning(names[column]).plain for column in unlikely) == len(columns) > 1:
         table.head.fail(
             f"none of the columns {table.named(columns)} seems to hold an item's quantities: if they all do, pass "
             f"layout='columns', or name the one that does, as in {Candidates(table, period).option(())}"
@@ -226,6 +267,11 @@ def _item_columns(table: Table, period: list[int], filtered: Collection[int], fo
             "if they are, pass layout='columns'"
         )
         columns = [column for column in columns if column not in other]
+    if unlikely and len(columns) > 1:
+        warn(
+            f"{table.head.name}: the columns {table.named(unlikely)} count as items, though their names suggest "
+            "something else. Delete them if they are no items; layout='columns' confirms that they are"
+        )
     doubtful = [c for c in columns if roles.for_quantity(table.names[c]) < Evidence.GOOD]
     cells = table.body.part(TOP, doubtful)
     if (money := cells.map(has_currency)).any():
@@ -268,6 +314,8 @@ def _guess_undated(table: Table, period: list[int]) -> str:
         is_total = across and names_items and period == [len(names) - 1] and not table.column(-1).map(is_date).any()
         return "rows" if is_total else "columns"
     down = _counts_periods(_first_labels(table))
+    if down and not across and squeezed(names[0]) in ("n", "no", "nr", "number"):  # it numbers the periods
+        names_items = any(meaning(name).plain and roles.for_item(name) > Evidence.NONE for name in names[1:])
     quantities = [name for name in names if roles.describes(name) and roles.for_quantity(name) > Evidence.NONE]
     if names_items and quantities and not across:
         if _counts_periods(list(dict.fromkeys(_first_labels(table)))) and roles.for_item(names[0]) <= Evidence.NONE:
@@ -311,7 +359,8 @@ def _first_as_period(table: Table, kind: str | None) -> list[int]:
 def _without_attribute_rows(table: Table, period: list[int]) -> Table:
     """A table of items in columns, without rows such as `MOQ` or `On hand` among its periods."""
     labels = table.column(period[-1])
-    other = labels.map(lambda cell: not is_date(cell) and roles.is_attribute(str(cell))).ravel()
+    has_run = any(map(_shape, labels.part(TOP).texts()))
+    other = labels.map(lambda cell: not is_date(cell) and _is_no_period(str(cell), has_run)).ravel()
     if not other.any() or other.all():
         return table
     warn(f"{labels.name}: left out the rows {labels.part(other).texts()}, which do not seem to be periods")

@@ -239,12 +239,18 @@ class Candidates:
     def _names_a_measure(self) -> bool:
         """Whether the columns are different facts about one thing, such as sales and price, and so are no items."""
         names = self.table.named(column for column in self.figures if self.for_quantity[column] > Evidence.NONE)
-        if len(names) == 1 and any(map(roles.is_attribute, self.table.named(self.figures))):
-            return True
+        rest = [name for name in self.table.named(self.figures) if name not in names]
+        attributes = [name for name in rest if roles.is_attribute(name)]
+        if len(names) == 1 and attributes:
+            is_only_item = roles.is_sales(names[0]) and all(map(roles.describes, rest))
+            if is_only_item or not all(map(roles.may_name_product, attributes)):
+                return True
+        has_products = any(roles.may_name_product(name) or not roles.describes(name) for name in rest)
         return any(
             meaning(name).plain
             and not meaning(name).has("bulk", "place", "party", "group")
             and not mentions_total(name)
+            and not (has_products and roles.may_name_product(name))
             for name in names
         )
 
@@ -256,7 +262,10 @@ class Candidates:
             codes = [column for column in self.figures if self.for_quantity[column] <= Evidence.NONE]
             found = texts or (codes[:1] if len(self.others) == 2 else [])
             return found if len(found) == 1 else []
-        if len(texts) != 1 or not self.repeats or self.for_item[texts[0]] == Evidence.AGAINST:
+        if len(texts) != 1 or not self.repeats:
+            return []
+        is_variant = meaning(self.table.names[texts[0]]).only("figure", "pack")  # such as `Size` or `Plan`
+        if self.for_item[texts[0]] == Evidence.AGAINST and not is_variant:
             return []
         possible = [column for column in self.figures if self.for_quantity[column] >= Evidence.NONE]
         has_code = len(possible) > 1 and any(self._unknown(column) and self._is_whole(column) for column in possible)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from enum import IntEnum
 
-from pyomo_stochplan.files.vocabulary import CALENDAR, meaning, squeezed, without_unit
+from pyomo_stochplan.files.vocabulary import CALENDAR, meaning, squeezed, without_unit, words
 
 _ALSO_ITEMS = frozenset(
     {
@@ -24,9 +25,16 @@ _ALSO_ITEMS = frozenset(
         "safety",
         "scrap",
         "abc",
+        "pro",
     }
 )
 """Alone, these words are as likely to name a product, a customer or a region as to describe a column."""
+
+_ALSO_IN_PRODUCTS = re.compile(
+    "budget|holidays?|plan|promo|target|size|weight|free|return|multiple|share|growth|min(imum)?|max(imum)?|safety|lead"
+    "|weather|traffic|marketing|advertising|value|used|count|volume|sale"
+)
+"""Products and seasons are often called by these words, as in `Budget`, `Pro plan` or `Used`."""
 
 
 class Evidence(IntEnum):
@@ -135,6 +143,18 @@ def is_attribute(text: str) -> bool:
         is_thing = name.last in ("item", "pack", "place", "day", "bulk")
         return name.has("money", "price", "stock", "driver", "figure") and not is_thing
     return name.last in ("money", "price")
+
+
+def may_name_product(text: str) -> bool:
+    """Whether a name that could describe a column is just as good a name for a product or a season."""
+    has_such_word = any(map(_ALSO_IN_PRODUCTS.fullmatch, words(text)))
+    return has_such_word and not meaning(text).has("money", "price", "stock", "quantity")
+
+
+def is_sales(text: str) -> bool:
+    """Whether the name plainly is that of a quantity sold, such as `Units`, `Shipped` or `Bolt sales`."""
+    is_named = meaning(text).last in ("quantity", "sales", "moved") or meaning(text).has("quantity")
+    return is_named and for_quantity(text) > Evidence.NONE and not may_name_product(text)
 
 
 def is_identifier(text: str) -> bool:

@@ -41,6 +41,33 @@ def test_columns_that_may_be_no_items_are_named_in_an_error(figures, header):
         figures(weekly(header, "1,{},9"))
 
 
+@pytest.mark.parametrize("header", ["Bolt sales,Nut sales,Budget", "Bolt units,Nut units,Price", "bolt,nut,Bolt price"])
+def test_a_name_drops_a_column_beside_the_sales(figures, header):
+    with pytest.warns(UserWarning, match="left out the columns"):
+        assert list(figures(f"Month,{header}|2024-01,5,6,7|2024-02,8,9,4")) == header.split(",")[:2]
+
+
+@pytest.mark.parametrize("name", ["Low cost", "Price", "Forecast"])
+def test_a_name_alone_drops_no_column(figures, name):
+    with pytest.warns(UserWarning, match=rf"\['{name}'\] count as items"):
+        assert figures(f"Month,bolt,{name}|2024-01,5,7|2024-02,8,4") == {"bolt": [5, 8], name: [7, 4]}
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("Month,Tag,Label|2024-01,50,1|2024-02,80,2|2024-03,60,3", {"Tag": [50, 80, 60], "Label": [1, 2, 3]}),
+        ("Datum,Tag,Label|2024-01-30,30,1|2024-01-31,31,2|2024-02-01,1,3", {"Label": [1, 2, 3]}),
+        ("Item,Spring,Summer,Holiday|a,1,2,3", {"a": [1, 2, 3]}),
+        ("Period,a|Spring,1|Summer,2|Holiday,3", {"a": [1, 2, 3]}),
+        ("No,Basic,Pro|1,5,6|2,7,8", {"Basic": [5, 7], "Pro": [6, 8]}),
+        ("Month,Size,Qty|2024-01,S,1|2024-01,L,2|2024-02,S,3|2024-02,L,4", {"S": [1, 3], "L": [2, 4]}),
+    ],
+)
+def test_ordinary_words_as_items_and_periods(figures, text, expected):
+    assert figures(text) == expected
+
+
 def test_attributes_beside_items_are_left_out(figures):
     with pytest.warns(UserWarning, match=r"left out the columns \['Store ID', 'Bolt price', 'Holiday'\]"):
         assert list(figures(weekly("Date,Store ID,bolt,nut,Bolt price,Holiday", "1,{},2,9.5,0"))) == ["bolt", "nut"]
@@ -61,6 +88,15 @@ def test_attributes_beside_items_are_left_out(figures):
         "Lead,Zinc,Copper",
         "Basic,Plus,Max",
         "Big part,Small part,Other",
+        "Budget,Standard,Premium",
+        "Classic,Holiday,Summer",
+        "Basic plan,Pro plan,Team plan",
+        "Weekly plan,Monthly plan,Annual plan",
+        "Budget,Value,Premium",
+        "Gift boxes,Budget,Premium",
+        "Print on demand,Budget,Premium",
+        "New,Used,Refurbished",
+        "Single,Return,Season",
     ],
 )
 def test_items_whose_names_have_telling_words_stay(figures, names):
