@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Any, NoReturn, TypeAlias, TypeVar
+from typing import Any, Literal, NoReturn, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,8 +26,9 @@ LARGEST = 1e15
 """Solvers read larger numbers as infinite, and floats stop holding whole units."""
 
 _ISO_DATE = re.compile(r"\d{4}-(\d\d(-\d\d)?|W\d\d|Q\d)")
-_FIRST_CODED_DATE = 190001
-"""From here on, a label may be a date such as 202703 or 20270315."""
+_CODED_DATE = re.compile(r"(19|20)\d\d([0-5]\d|[01]\d[0-3]\d)")
+"""A number such as 202703 or 20270315."""
+_NAME_OF_TIME = re.compile(r"^t$|period|time|date|hour|day|week|month|quarter|year", re.IGNORECASE)
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -110,6 +111,16 @@ def text_index(value: Any) -> tuple[str, ...]:
     return tuple(value.index) if is_series(value) and all(isinstance(name, str) for name in value.index) else ()
 
 
+def has_date_labels(value: Any) -> bool:
+    """Whether `value` is a Series whose labels are dates, even if they are written as text."""
+    return is_series(value) and _kind_of_labels(value.index) == "dates"
+
+
+def has_row_numbers(value: Any) -> bool:
+    """Whether `value` is a Series whose labels seem to be the row numbers of the table that it came from."""
+    return is_series(value) and _kind_of_labels(value.index) in ("rows", "numbers")
+
+
 def as_dict(value: Any, field: str) -> Any:
     """A Series as a dict by its labels; anything else as it is."""
     if not is_series(value):
@@ -118,41 +129,74 @@ def as_dict(value: Any, field: str) -> Any:
     return dict(value.items())
 
 
-def _period_order(labels: Any, field: str) -> Array | None:
-    """The positions that put a pandas index in the order of time; `None` to keep the order that it has."""
+def _kind_of_labels(labels: Any) -> Literal["dates", "periods", "rows", "numbers", "other"]:
+    """What the labels of a pandas index most likely are.
+
+    Sorting or filtering a DataFrame leaves its row numbers, which start at 0, as the labels of its columns' values.
+    Numbers are taken for `"periods"` only if the index is named so, or they are 1 to n, years, or floats. Other
+    `"numbers"` are probably the rows that a filter has left.
+    """
     kind = labels.inferred_type
-    numbered = kind in ("integer", "floating")
-    dated = kind in ("date", "datetime", "datetime64", "period", "timedelta64") or (
-        kind == "string" and all(isinstance(text, str) and _ISO_DATE.fullmatch(text) for text in labels)
-    )
-    if not (numbered or dated) or (labels.is_monotonic_increasing and labels.is_unique):
+    if kind in ("date", "datetime", "datetime64", "period", "timedelta64"):
+        return "dates"
+    if kind == "string" and all(isinstance(text, str) and _ISO_DATE.fullmatch(text) for text in labels):
+        return "dates"
+    if kind not in ("integer", "floating"):
+        return "other"
+    if kind == "floating" or labels.hasnans:
+        return "dates" if all(_CODED_DATE.fullmatch(str(label).removesuffix(".0")) for label in labels) else "periods"
+    if all(_CODED_DATE.fullmatch(str(label)) for label in labels):
+        return "dates"
+    if _NAME_OF_TIME.search(str(labels.name)):
+        return "periods"
+    low, high = labels.min(), labels.max()
+    if high - low + 1 == labels.nunique() and (low == 1 or 1900 <= low <= high < 2100):
+        return "periods"
+    return "rows" if low == 0 else "numbers"
+
+
+def _counts_in_rounds(labels: Any) -> bool:
+    """Whether repeated numbers count up and start again, as the months of several years do."""
+    starts = (labels[1:] == labels[0]) | (labels[1:] == labels.min())
+    return bool(np.all((np.diff(labels) == 1) | starts))
+
+
+def period_order(labels: Any, field: str, *, sort_numbers: bool = True) -> Array | None:
+    """The positions that put a pandas index in the order of time; `None` to keep the order that it has.
+
+    Dates are sorted, and row numbers are not. Where numbers could be either, a warning says how they were read. Without
+    `sort_numbers`, those that may be periods keep their order too.
+    """
+    if (labels.is_monotonic_increasing and labels.is_unique) or (kind := _kind_of_labels(labels)) in ("rows", "other"):
         return None
-    if labels.hasnans:
+    if kind != "dates" and not labels.is_unique and _counts_in_rounds(labels):
+        return None
+    by_label = kind == "dates" or (kind == "periods" and sort_numbers)
+    if by_label and labels.hasnans:
         raise InputError(f"{field} has a value whose label is missing, so its period is not known")
-    if not labels.is_unique:
-        if numbered and np.all((np.diff(labels) == 1) | (labels[1:] == labels[0])):
-            return None  # row numbers that start again, as `pandas.concat` leaves them
+    if by_label and not labels.is_unique:
         raise InputError(f"{field} has more than one value for {labels[labels.duplicated()][0]}")
-    if not numbered or labels.min() >= _FIRST_CODED_DATE:
+    if kind == "dates":
         return labels.argsort()
-    if np.ptp(np.diff(np.sort(labels))) > 0:
-        advice = "if they stand for periods, pass its .sort_index(), and else its .to_numpy()"
-        warnings.warn(f"{field} is read by position, since its labels are not evenly spaced: {advice}", stacklevel=2)
-        return None
-    if labels.min() == 0:
-        advice = "if they are row numbers, pass its .to_numpy()"
-        warnings.warn(f"{field} is read in the order of its labels, which start at 0: {advice}", stacklevel=2)
-    return labels.argsort()
+    is_even = np.ptp(np.diff(np.sort(labels))) == 0
+    shown = ", ".join(map(str, labels[:3])) + (", ..." if len(labels) > 3 else "")
+    if by_label and is_even:
+        reading = f"in the order of its labels, which come as {shown}: to read it by position, pass its .to_numpy()"
+    else:
+        reason = f"its labels ({shown}) need not be periods" if is_even else "its labels are not evenly spaced"
+        reading = f"by position, since {reason}: to read it by label, pass its .sort_index(), and else its .to_numpy()"
+    warnings.warn(f"{field} is read {reading}", stacklevel=2)
+    return labels.argsort() if by_label and is_even else None
 
 
 def in_period_order(value: Any, field: str) -> Any:
-    """A Series sorted by its labels, or a DataFrame by its columns, if those are numbers or dates; else the value.
+    """A Series sorted by its labels, or a DataFrame by its columns, if those are periods or dates; else the value.
 
     In a list of Series, each is sorted.
     """
     if isinstance(value, list | tuple) and value and is_series(value[0]):
         return [in_period_order(row, field) for row in value]
-    if not hasattr(value, "sort_index") or (order := _period_order(value.axes[-1], field)) is None:
+    if not hasattr(value, "sort_index") or (order := period_order(value.axes[-1], field)) is None:
         return value
     return value.take(order, axis=value.ndim - 1)
 

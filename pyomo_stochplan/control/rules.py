@@ -22,6 +22,7 @@ from pyomo_stochplan.results.policies import (
     BaseStock,
     DualIndex,
     EchelonBaseStock,
+    LabelledLevels,
     OrderingRule,
     ReorderPoint,
     Threshold,
@@ -49,6 +50,9 @@ class _Rule(Decider):
         """A parameter by period and stock, with a last axis for the paths. Only the given stocks need and get one."""
         system, value, field = self.system, getattr(self.policy, name), f"{type(self.policy).__name__} {name}"
         stocks = self.supplied if stocks is None else stocks
+        if isinstance(value, LabelledLevels) and len(value.by_period) == system.periods:
+            names = {name for stock in system.stocks for name in stock}
+            value = value.by_period if names.isdisjoint(value) else value
         given = system.by_stock(value, field) if isinstance(value, Mapping) else dict.fromkeys(stocks, value)
         for stock in stocks:
             if stock not in given:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_stochplan._checks import LARGEST, Array, is_sequence, label, number
+from pyomo_stochplan._checks import LARGEST, Array, has_row_numbers, is_sequence, label, number, period_order
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.errors import InputError
 
@@ -20,6 +20,13 @@ _SPELLINGS = ("%b-%y", "%b %Y", "%B %Y", "%m/%Y", "%Y/%m", "%Y/%m/%d", "%d/%m/%Y
 _USUAL_SEASONS = (4, 5, 7, 12, 13, 24, 52)
 
 
+def _are_sorted_selections(columns: list[Any]) -> bool:
+    """Whether Series were sorted, and have different row numbers. Aligning their labels would undo that."""
+    if not all(map(has_row_numbers, columns)) or all(column.index.is_monotonic_increasing for column in columns):
+        return False
+    return not all(column.index.equals(columns[0].index) for column in columns)
+
+
 def _frame(data: Any, field: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
@@ -28,6 +35,8 @@ def _frame(data: Any, field: str) -> pd.DataFrame:
     if not (isinstance(data, Mapping) or is_sequence(data)):
         hint = "; read a file with read_history first" if isinstance(data, str) or hasattr(data, "__fspath__") else ""
         raise InputError(f"{field} must be a table with periods in rows and items in columns, not {data!r:.60}{hint}")
+    if isinstance(data, Mapping) and _are_sorted_selections(list(data.values())):
+        data = {name: column.to_numpy() for name, column in data.items()}
     try:
         frame = pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
     except (TypeError, ValueError) as error:
@@ -76,6 +85,12 @@ def as_table(data: Any, field: str, *, signed: bool = False) -> pd.DataFrame:
     return pd.DataFrame(values, index=_as_dates(frame.index, field), columns=names)
 
 
+def in_time_order(table: pd.DataFrame, field: str) -> pd.DataFrame:
+    """A table's rows in the order of their dates. Numbers keep their order, since a year may start in any month."""
+    order = period_order(table.index, field, sort_numbers=False)
+    return table if order is None else table.take(order)
+
+
 def _positions(dates: pd.DatetimeIndex) -> tuple[Array, int | None]:
     """Each of the rising dates' period, counted from 0, and the season that the calendar suggests."""
     seconds = np.asarray((dates - dates[0]).total_seconds())
@@ -96,7 +111,7 @@ def _positions(dates: pd.DatetimeIndex) -> tuple[Array, int | None]:
 def regular(table: pd.DataFrame, field: str = "history") -> tuple[pd.DataFrame, int | None]:
     """A dated table in order of time with an empty row for each skipped period, and its calendar's season."""
     if not isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex) or len(table) < 2:
-        return table, None
+        return in_time_order(table, field), None
     if table.index.hasnans:
         raise InputError(f"{field} has a row without a date")
     if len(repeated := table.index[table.index.duplicated()]):

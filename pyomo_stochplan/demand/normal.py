@@ -20,7 +20,9 @@ from pyomo_stochplan.errors import InputError
 
 def _covariance(matrix: ArrayLike) -> Array:
     if hasattr(matrix, "columns"):
-        matrix = in_period_order(in_period_order(matrix, "Normal cov").T, "Normal cov").T
+        table = in_period_order(matrix, "Normal cov")
+        has_same_labels = table.columns.is_unique and set(table.index) == set(table.columns)
+        matrix = table.loc[table.columns] if has_same_labels else in_period_order(table.T, "Normal cov").T
     try:
         cov = np.array(matrix, dtype=float)
     except (TypeError, ValueError):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array, known
-from pyomo_stochplan.demand.history import as_table
+from pyomo_stochplan.demand.history import as_table, in_time_order
 from pyomo_stochplan.demand.smoothing import Forecasts, background
 from pyomo_stochplan.errors import InputError
 
@@ -26,7 +26,7 @@ def _columns(data: Any, items: pd.Index, field: str, *, signed: bool) -> pd.Data
 
 def future(forecast: Any, items: pd.Index, periods: int) -> Array:
     """The checked forecast, of shape (periods, items)."""
-    values = _columns(forecast, items, "forecast", signed=False).to_numpy()
+    values = in_time_order(_columns(forecast, items, "forecast", signed=False), "forecast").to_numpy()
     if len(values) < periods:
         raise InputError(f"forecast has {len(values)} rows, but there are {periods} periods")
     if len(missing := np.argwhere(np.isnan(values[:periods]))):

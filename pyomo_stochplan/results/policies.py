@@ -15,12 +15,35 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_stochplan._checks import FrozenDict, assign, in_period_order, is_sequence, profile, text_index
+from pyomo_stochplan._checks import (
+    FrozenDict,
+    assign,
+    has_date_labels,
+    in_period_order,
+    is_sequence,
+    profile,
+    text_index,
+)
 from pyomo_stochplan.errors import InputError
+
+
+class LabelledLevels(FrozenDict[str, float]):
+    """The levels of a Series with text labels. They are by item, or `by_period` if no label is an item's name."""
+
+    by_period: tuple[float, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self),), vars(self)
 
 
 def _level(value: Any, field: str) -> Any:
     """A checked level, where minus infinity means never."""
+    if text_index(value) and not any(is_sequence(entry) for entry in value):
+        by_label = LabelledLevels({key: _level(entry, f"{field} for {key!r}") for key, entry in value.items()})
+        by_label.by_period = _level(in_period_order(value, field).tolist(), field)
+        return by_label.by_period if has_date_labels(value) else by_label
+    if isinstance(value, LabelledLevels):
+        return value
     if isinstance(value, Mapping) or text_index(value):
         return FrozenDict({key: _level(entry, f"{field} for {key!r}") for key, entry in value.items()})
     entries = list(in_period_order(value, field)) if is_sequence(value) else [value]

@@ -1,7 +1,8 @@
-"""Series and DataFrames are read by their labels, wherever they are given."""
+"""Series and DataFrames are read by labels that are periods, and by position under row numbers."""
 
 import dataclasses
 import datetime
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from pytest import approx
 
 import pyomo_stochplan as sp
 from support import single
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*is read in the order of its labels")
 
 LABELS = {
     "numbers": [1, 2, 3],
@@ -55,9 +58,66 @@ BY_PERIOD = {
 @pytest.mark.parametrize("labels", LABELS.values(), ids=LABELS)
 def test_every_field_by_period_follows_its_labels(labels):
     for name, make in BY_PERIOD.items():
-        if name == "rule" and isinstance(labels[0], str):
-            continue  # a rule takes all text for the names of items
         assert make(shuffled([10, 20, 30], labels)) == make([10, 20, 30]), name
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rows", [[2, 1, 0], [4, 0, 2], [1, 0, 0], [0, 7, 3]])
+def test_row_numbers_keep_their_order(rows):
+    column = pd.Series([10, 20, 30], rows)
+    for name, make in BY_PERIOD.items():
+        assert make(column) == make([10, 20, 30]), name
+    problem = single(sp.Poisson(3), 3, backorder_cost=9)
+    assert sp.simulate(problem, sp.BaseStock(4), demand={"x": column}).by_period.demand.tolist() == [10, 20, 30]
+
+
+def test_a_sorted_column_is_read_in_the_order_that_it_has():
+    frame = pd.DataFrame({"item": list("aaabbb"), "month": [3, 2, 1] * 2, "demand": [30, 20, 10, 3, 2, 1]})
+    a, b = (rows.sort_values("month").demand for _, rows in frame.groupby("item"))
+    assert sp.solve(single(a)).inventory.supply.tolist() == [10, 30, 60]
+    with pytest.warns(UserWarning, match=r"by position, since its labels \(5, 4, 3\).*sort_index"):
+        assert single(b) == single([1, 2, 3])
+    assert sp.fit({"a": a, "b": b}, 2).table.equals(sp.fit({"a": [10, 20, 30], "b": [1, 2, 3]}, 2).table)
+
+
+@pytest.mark.parametrize(
+    "labels", [pd.Index([*range(7, 13), *range(1, 7)]), pd.Index([*range(6, 12), *range(6)], name="month")]
+)
+def test_numbers_that_may_be_periods_are_sorted_with_a_warning(labels):
+    with pytest.warns(UserWarning, match="order of its labels.*by position, pass its .to_numpy"):
+        assert single(pd.Series(range(12), labels)) == single([*range(6, 12), *range(6)])
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_months_of_several_years_keep_their_order():
+    months = [*range(7, 13), *range(1, 13), 1, 2]
+    assert single(pd.Series(range(20), months)) == single(list(range(20)))
+
+
+def test_the_order_of_a_history_and_of_a_forecast():
+    sales = np.arange(10.0, 130, 10)
+
+    def mean(history, **options):
+        return sp.fit(history, 3, **options)["item"].expected(3).tolist()
+
+    assert mean(pd.Series(sales, range(11, -1, -1))) == mean(sales)
+    assert mean(pd.Series(sales, range(202601, 202613)).iloc[::-1]) == mean(sales)
+    with pytest.warns(UserWarning, match="history is read by position.*sort_index"):
+        assert mean(pd.Series(sales, [*range(7, 13), *range(1, 7)])) == mean(sales)
+    forecast, errors = pd.Series([130.0, 140, 150], LABELS["periods"]), np.tile([3.0, -3], 6)
+    assert mean(sales, forecast=forecast.iloc[::-1], errors=errors) == mean(sales, forecast=forecast, errors=errors)
+
+
+def test_a_covariance_matrix_under_row_numbers():
+    cov = pd.DataFrame([[9.0, 4, -2], [4, 16, 3], [-2, 3, 4]])
+    assert sp.Normal(10, cov=cov.iloc[::-1]) == sp.Normal(10, cov=cov.to_numpy())
+
+
+def test_a_rule_whose_text_labels_are_no_items_is_by_period():
+    problem = single([1, 1, 1], backorder_cost=9)
+    rule = pickle.loads(pickle.dumps(sp.BaseStock(pd.Series([2, 5, 7], ["Jan", "Feb", "Mar"]))))
+    assert sp.simulate(problem, rule, paths=2).by_period.on_hand.tolist() == [1, 4, 6]
+    assert sp.BaseStock(pd.Series({"x": 3})) == sp.BaseStock({"x": 3})
 
 
 def test_labels_in_another_order():
@@ -92,8 +152,6 @@ def test_replayed_demand_follows_its_labels():
 def test_labels_that_may_not_be_periods():
     assert single(pd.concat([pd.Series([5, 4]), pd.Series([3, 2])])) == single([5, 4, 3, 2])
     assert sp.Empirical(shuffled([1, 2, 3])) == sp.Empirical([3, 1, 2])
-    with pytest.warns(UserWarning, match="order of its labels, which start at 0.*to_numpy"):
-        assert single(shuffled([10, 20, 30], [0, 1, 2])) == single([10, 20, 30])
     with pytest.warns(UserWarning, match="by position, since its labels are not evenly spaced"):
         assert single(pd.Series([1, 2, 3], [40, 7, 12])) == single([1, 2, 3])
     with pytest.raises(sp.InputError, match="demand of item 'x' has more than one value for 2027-01"):
