@@ -16,7 +16,7 @@ from pyomo_stochplan.control.dynamics import step
 from pyomo_stochplan.control.echelons import echelon_matrix, requirements
 from pyomo_stochplan.control.evaluation import endless
 from pyomo_stochplan.control.level_grid import Scale, scale_of
-from pyomo_stochplan.control.markov import NoSteadyState
+from pyomo_stochplan.control.long_run import NoSteadyState, drift
 from pyomo_stochplan.control.policy_table import bind
 from pyomo_stochplan.control.rolling.roller import replenishment_time
 from pyomo_stochplan.control.sampling import Feed, Layout
@@ -159,13 +159,12 @@ class ChainTrials:
             self._draw(warmup, math.ceil(self._options.paths * min(_FULL_RUN / periods, 1)))
             net = np.concatenate([log.net for log in self._logs(self.start, self.paths)])
             change = net[warmup : 2 * warmup].mean(axis=0) - net[-warmup:].mean(axis=0)
-            noise = 3 * change.std(axis=1) / math.sqrt(self.paths) + 0.05 * self.spreads * self.steps
-            drift = np.abs(change.mean(axis=1)) / noise
-            if drift.max() <= 1:
+            drifts = drift(change, 0.05 * self.spreads * self.steps)
+            if drifts.max() <= 1:
                 return
-            if warmup >= _MOST_WARMUP or (warmup >= _MOST_WARMUP / 8 and drift.max() > 20):
+            if warmup >= _MOST_WARMUP or (warmup >= _MOST_WARMUP / 8 and drifts.max() > 20):
                 raise NoSteadyState(
-                    f"the stock of {self.system.stock_labels[int(drift.argmax())]!r} still drifts after {periods:,} "
+                    f"the stock of {self.system.stock_labels[int(drifts.argmax())]!r} still drifts after {periods:,} "
                     "periods, as when demand reaches a capacity or comes very close. Tune over a horizon"
                 )
             warmup *= 2

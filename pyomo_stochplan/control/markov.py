@@ -25,6 +25,7 @@ from pyomo_stochplan.control.dynamics import (
     stock_figures,
     supply,
 )
+from pyomo_stochplan.control.long_run import NoSteadyState
 from pyomo_stochplan.control.system import System
 from pyomo_stochplan.control.totals import Totals
 from pyomo_stochplan.errors import TooLargeError, UnsupportedError
@@ -35,10 +36,6 @@ _EDGE = 1e-13
 """In the long run, states are added until less than this probability lies on the edge of those found."""
 _MOST_LAYERS = 2**14
 _SIMULATE = "Use simulate instead"
-
-
-class NoSteadyState(UnsupportedError):
-    """Stock or backlog drifts without limit."""
 
 
 def pmfs(system: System, period: int) -> list[tuple[Array, Array]]:

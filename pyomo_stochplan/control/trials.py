@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control import markov
 from pyomo_stochplan.control.api import RunOptions
 from pyomo_stochplan.control.evaluation import endless, exact_totals
 from pyomo_stochplan.control.level_grid import scale_of
+from pyomo_stochplan.control.long_run import NoSteadyState, settling_periods
 from pyomo_stochplan.control.policy_table import bind
 from pyomo_stochplan.control.simulation import Simulation
 from pyomo_stochplan.control.system import System
@@ -64,13 +64,13 @@ class Trials:
     def _warmup(self, room: float, lot: float) -> int:
         """The periods that it takes to fill the pipeline, for cycles to drift apart, and for a backlog to settle."""
         data, spare = arrays_of(self.problem), room - self.mean
-        backlog = 6 * (self.sd / spare) ** 2 if spare > 0 else math.inf
+        backlog = settling_periods(self.sd, spare)
         if data.loses[0]:  # stock still takes its time to settle, but cannot drift
-            backlog = min(6 * (self.sd / spare) ** 2 if spare else math.inf, _MOST_WARMUP / 10)
+            backlog = min(settling_periods(self.sd, abs(spare)), _MOST_WARMUP / 10)
         cycle = max(lot, data.min_lot.max(), data.multiple.max()) / max(self.mean, 1e-12)
         needed = 4 * data.lead.max() + backlog + min(10 * cycle, _MOST_WARMUP / 2)
         if needed > _MOST_WARMUP:
-            raise markov.NoSteadyState(
+            raise NoSteadyState(
                 f"demand for item {self.item.name!r} takes {self.mean / room:.1%} of capacity, so its steady state is "
                 "too far off to simulate. Give demand in whole units, or tune over a horizon"
             )

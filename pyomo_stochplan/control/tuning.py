@@ -16,9 +16,9 @@ import numpy as np
 
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan._threads import one_thread
-from pyomo_stochplan.control import markov
 from pyomo_stochplan.control.api import RunOptions
 from pyomo_stochplan.control.chain_tuning import tune_chain
+from pyomo_stochplan.control.long_run import NoSteadyState
 from pyomo_stochplan.control.reorder_point import optimal_reorder_point
 from pyomo_stochplan.control.trials import Trial, Trials
 from pyomo_stochplan.errors import InfeasibleError, InputError, TooLargeError, UnsupportedError
@@ -112,7 +112,7 @@ class _Search:
 
         try:
             top = self._first(settled)
-        except markov.NoSteadyState:
+        except NoSteadyState:
             if not (self.trials.exact or math.isinf(distance)):
                 raise
             top = None

@@ -166,3 +166,25 @@ def test_a_periodic_chain_has_a_cost_and_a_steady_state():
 def test_a_chain_with_two_closed_classes_settles_where_its_start_leads():
     moves = np.array([[0.996, 0.001, 0.003], [0, 1, 0], [0, 0, 1]])
     assert settle(lambda mass: mass @ moves, np.eye(3)[0], 0.7, lambda: False)[0] == approx([0, 0.25, 0.75], abs=1e-9)
+
+
+@pytest.mark.parametrize(("problem", "idle"), [(ORDERS, lambda book: 0), (CONTINUOUS, lambda state: (0, 0))])
+def test_a_policy_that_falls_ever_further_behind_has_no_long_run_cost(problem, idle):
+    with pytest.raises(sp.UnsupportedError, match="no steady state"):
+        sp.simulate(problem, idle, paths=10, seed=0)
+    assert sp.simulate(problem, idle, paths=10, seed=0, periods=50).cost.mean > 0
+
+
+def test_a_run_is_as_long_as_its_load_needs(monkeypatch):
+    """Stage one keeps stage two supplied, so the orders wait in an M/M/1 queue, whose mean length is known."""
+    monkeypatch.setattr("pyomo_stochplan.models.push_pull.simulation._DEFAULT_ORDERS", 40)
+    busy = sp.PushPullProblem(1, (50, 1.25), (1e-9, 1e-9), 1, 0)
+
+    def keep_five(state):
+        return state[0] + state[1] < 5, state[0]
+
+    short = sp.simulate(busy, keep_five, paths=500, seed=0, periods=50, warmup=10).cost
+    settled = sp.simulate(busy, keep_five, paths=500, seed=0).cost
+    assert short.high < 0.8 / (1 - 0.8) and settled.low < 0.8 / (1 - 0.8) < settled.high
+    with pytest.raises(sp.UnsupportedError, match=r"99\.0% of capacity"):
+        sp.simulate(replace(busy, arrival_rate=0.99 * 1.25), keep_five)

@@ -31,12 +31,12 @@ from pyomo_stochplan.models.mdp.simulation import (
     Tally,
     ask,
     exactly,
-    long_enough,
     policy_of,
     refuse_where,
     replayed,
     require_class,
     run_paths,
+    until_steady,
 )
 from pyomo_stochplan.models.mdp.solve import DEFAULT_GAP, Monitor, monitored
 from pyomo_stochplan.results.intervals import RareRates
@@ -46,6 +46,8 @@ from stochplan_solvers.make_to_order import Averages, encode, steady_state
 
 _COSTS = ("setup", "holding", "penalty")
 _DEFAULT_PERIODS = 1000
+_HARMLESS_DRIFT = 0.05
+"""A rule that works in cycles pays for a set-up more in one half of a run than in the other."""
 _FINE_TAIL = 1e-12
 _FINE_STATES = 5e5
 _MOST_CALLS = 2e7
@@ -241,7 +243,7 @@ def _run(
         )
         # An order counts towards the fill rate when it is made or, if it is not made in time, when it falls due.
         on_time, missed = made.sum(axis=0) - late * (cover > 0), left[0] - late * (cover == 0)
-        tally.add_period([*costs, left[0] == 0, on_time, on_time + missed], period > options.warmup)
+        tally.add_period([*costs, left[0] == 0, on_time, on_time + missed], period, options.warmup, periods)
         if options.traces:
             row = {"path": np.array(paths) + 1, "period": np.full(len(paths), period)}
             row |= {f"due_{i}": due for i, due in enumerate(book, 1)}
@@ -252,9 +254,7 @@ def _run(
     return tally
 
 
-@simulate_problem.register
-def _simulate(problem: MakeToOrderProblem, policy: object, options: RunOptions) -> Performance:
-    options = long_enough(options, _DEFAULT_PERIODS)
+def _run_once(problem: MakeToOrderProblem, policy: object, options: RunOptions) -> tuple[Performance, Array]:
     replay = None if options.demand is None else _replayed_orders(problem, options)
     periods, paths = (options.periods or 0, options.paths) if replay is None else replay.shape[::2]
     run = partial(_run, problem, _rule(problem, policy), replay, periods, options)
@@ -262,3 +262,8 @@ def _simulate(problem: MakeToOrderProblem, policy: object, options: RunOptions) 
     demands, price = problem.orders if replay is None else (), problem.penalty_cost
     rates = RareRates(price, 0.0, max(price, problem.holding_cost * len(problem.orders)), problem.setup_cost)
     return run_paths(run, _COSTS, paths, periods, options, rates=rates, random=random, demands=demands)
+
+
+@simulate_problem.register
+def _simulate(problem: MakeToOrderProblem, policy: object, options: RunOptions) -> Performance:
+    return until_steady(partial(_run_once, problem, policy), options, _DEFAULT_PERIODS, _HARMLESS_DRIFT)

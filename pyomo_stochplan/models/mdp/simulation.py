@@ -15,6 +15,7 @@ from pyomo_stochplan._memory import require_memory, require_time
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan._workers import Advance, run_jobs, worker_count
 from pyomo_stochplan.control.api import RunOptions
+from pyomo_stochplan.control.long_run import NoSteadyState, drift
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.unseen import unseen_demand
 from pyomo_stochplan.errors import InputError, UnsupportedError
@@ -28,6 +29,9 @@ from pyomo_stochplan.results.intervals import (
 from pyomo_stochplan.results.performance import Performance
 
 _BLOCK = 500
+_MOST_DOUBLINGS = 5
+_STEADY_GROWTH = 1.8
+"""A cost that grows with time rises twice as much at each doubling of the run. Close to that, it will not settle."""
 _SECONDS_PER_STEP = 5e-5
 """Less than a block of paths takes for one period or event."""
 
@@ -93,12 +97,34 @@ def replayed(values: Any, field: str) -> Array:
     return table.astype(np.int64)
 
 
-def long_enough(options: RunOptions, measured: float) -> RunOptions:
-    """Without `periods`, a path measures so many after its warm-up, which is then a quarter as long unless given."""
+def until_steady(
+    simulate: Callable[[RunOptions], tuple[Performance, Array]], options: RunOptions, measured: float, harmless: float
+) -> Performance:
+    """Simulate paths of the length that was asked for, or else for as long as it takes their cost to settle.
+
+    Args:
+        simulate: Gives the figures, and by path the mean cost in the later half less that in the earlier half.
+        options: The verb's arguments.
+        measured: How long the first try measures. Its warm-up is a quarter as long, unless the user has given one.
+        harmless: The share of the cost by which the two halves may differ.
+    """
     if options.periods is not None or options.demand is not None:
-        return options
-    warmup = options.warmup or (measured // 4 if isinstance(measured, int) else measured / 4)
-    return replace(options, warmup=warmup, periods=warmup + measured)  # type: ignore[arg-type]  # time may be continuous
+        return simulate(options)[0]
+    warmup, costs = options.warmup or (measured // 4 if isinstance(measured, int) else measured / 4), []
+    for _ in range(_MOST_DOUBLINGS + 1):
+        # In continuous time these lengths are no whole numbers.
+        run, change = simulate(replace(options, warmup=warmup, periods=warmup + measured))  # type: ignore[arg-type]
+        if drift(change, harmless * abs(run.cost.mean)) <= 1:
+            return run
+        costs.append(run.cost.mean)
+        if len(costs) > 2 and costs[-1] - costs[-2] > _STEADY_GROWTH * (costs[-2] - costs[-3]) > 0:
+            break
+        warmup, measured = warmup + measured // 2, 2 * measured  # type: ignore[assignment]
+    raise NoSteadyState(
+        f"the cost has not settled, but went from {costs[0]:.4g} to {costs[-1]:.4g} as the paths grew longer, so no "
+        "steady state is found. The policy supplies less than is demanded, or barely more. Give `periods` for the mean "
+        "cost over a length of your choice"
+    )
 
 
 def counted_periods(periods: int, warmup: int) -> int:
@@ -117,21 +143,25 @@ class Tally:
             met at once, and all demand.
         by_period: For each period, warm-up included, the same rows summed over the paths.
         trace: The rows of the trace, in pieces.
+        late_cost: By path, the part of the cost that falls in the later half of the measured time.
     """
 
     sums: Array
     by_period: list[Array]
     trace: list[dict[str, Array]]
+    late_cost: Array
 
     @classmethod
     def empty(cls, kinds: int, paths: int) -> Tally:
-        return cls(np.zeros((kinds + 3, paths)), [], [])
+        return cls(np.zeros((kinds + 3, paths)), [], [], np.zeros(paths))
 
-    def add_period(self, rows: Sequence[Array], counted: bool) -> None:
+    def add_period(self, rows: Sequence[Array], period: int, warmup: int, periods: int) -> None:
+        """Add the rows of a period, counted from 1, of a path that has so many periods and this warm-up."""
         table = np.array(rows, dtype=float)
         self.by_period.append(table.sum(axis=1))
-        if counted:
+        if period > warmup:
             self.sums += table
+            self.late_cost += table[:-3].sum(axis=0) * np.clip(period - (warmup + periods) / 2, 0, 1)
 
 
 Runner: TypeAlias = Callable[[range, np.random.Generator, Advance], Tally]
@@ -166,8 +196,10 @@ def run_paths(
     random: bool = True,
     events: float | None = None,
     demands: Sequence[Demand] = (),
-) -> Performance:
+) -> tuple[Performance, Array]:
     """Run the paths in blocks, each with its own stream of random numbers, so that `n_jobs` changes nothing.
+
+    Beside the figures it gives, by path, the mean cost in the later half of the run less that in the earlier half.
 
     Args:
         run: Runs the paths with these numbers, and reports the path-periods that it has done.
@@ -202,7 +234,7 @@ def run_paths(
         traces = {"states": table.sort_values("path", kind="stable", ignore_index=True)}
     unseen = unseen_demand(demands, int(periods), paths, options.confidence)
     figures = PathFigures(np.sum(costs, axis=0), fine, demand - met, demand)
-    return Performance(
+    performance = Performance(
         **headline_estimates(figures, counted, options.confidence, unseen, rates, random=random),
         costs=pd.Series(np.mean(costs, axis=1), index=list(kinds)),
         by_period=period_table(by_period) if len(by_period) else pd.DataFrame(),
@@ -210,3 +242,5 @@ def run_paths(
         path_costs=np.sum(costs, axis=0),
         traces=traces,
     )
+    late = np.concatenate([tally.late_cost for tally in tallies]) / counted
+    return performance, 2 * (2 * late - figures.cost)

@@ -106,7 +106,8 @@ def _run(
         produce, ship = decide(state, elapsed + 1)
         outcome = advance(period, state, produce, ship, demand)
         costs = [cost * problem.discount**elapsed for cost in outcome.costs]
-        tally.add_period([*costs, outcome.state[2] == 0, demand - outcome.missed, demand], elapsed >= options.warmup)
+        rows = [*costs, outcome.state[2] == 0, demand - outcome.missed, demand]
+        tally.add_period(rows, elapsed + 1, options.warmup, len(periods))
         if options.traces:
             row = {"path": np.array(paths) + 1, "period": np.full(len(paths), elapsed + 1)} | dict(zip(STATE, state))
             tally.trace.append(
@@ -141,7 +142,7 @@ def _simulate(problem: PeriodicPushPullProblem, policy: object, options: RunOpti
     holding = max(float(np.max(cost)) for cost in problem.holding_costs)
     rates = RareRates(price, lasts * holding, lasts * price + making, float(np.max(problem.shipment_cost)))
     demands = [problem.demand] if replay is None else []
-    return run_paths(run, COST_NAMES, paths, problem.periods, options, rates=rates, random=random, demands=demands)
+    return run_paths(run, COST_NAMES, paths, problem.periods, options, rates=rates, random=random, demands=demands)[0]
 
 
 @tune_problem.register

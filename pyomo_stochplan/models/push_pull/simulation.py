@@ -13,16 +13,17 @@ import numpy as np
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._workers import Advance
 from pyomo_stochplan.control.api import RunOptions, evaluate_problem, simulate_problem, tune_problem
+from pyomo_stochplan.control.long_run import NoSteadyState, settling_periods
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.models.mdp.simulation import (
     Tally,
     ask,
     exactly,
-    long_enough,
     policy_of,
     refuse_where,
     require_class,
     run_paths,
+    until_steady,
 )
 from pyomo_stochplan.models.mdp.solve import Monitor, monitored
 from pyomo_stochplan.models.push_pull.problem import STATE, PushPullProblem
@@ -46,7 +47,8 @@ _EVENTS = np.arange(3)[:, None]
 _EDGE = 1e-11
 _MOST_GROWTH = 16
 _MOST_CALLS = 4e6
-_DEFAULT_ORDERS = 1000
+_DEFAULT_ORDERS, _MOST_WARMUP_ORDERS = 1000, 10_000
+_HARMLESS_DRIFT = 0.002
 _SEARCH_GAP = 2e-8
 
 Policy: TypeAlias = Callable[..., object]
@@ -142,6 +144,7 @@ def _run(
     state, working = np.zeros((3, count), np.int64), np.zeros(count, bool)
     stock_1, stock_2, orders = state
     now, changed, tally = np.zeros(count), np.arange(count), Tally.empty(len(_COSTS), count)
+    halfway = (options.warmup + horizon) / 2
     while now.min() < horizon:
         if len(changed):
             working[changed], ship = _checked(problem, policy, seen := list(state[:, changed]))
@@ -152,6 +155,7 @@ def _run(
             stock_2[changed] += ship
             price = problem.shipment_cost * (ship > 0) + problem.unit_shipping_cost * ship
             tally.sums[0, changed] += price * (now[changed] >= options.warmup)
+            tally.late_cost[changed] += price * (now[changed] >= halfway)
         running = np.array([working, (stock_2 > 0) & (orders > 0)])
         due = np.vstack([next_order, np.where(running, now + left, np.inf)])
         then = np.minimum(due.min(axis=0), horizon)
@@ -162,9 +166,11 @@ def _run(
             work -= busy * (then - now)
             work[done] = clock.take(np.flatnonzero(done))
         counted = ordered & (span > 0)
+        holding, waiting = holding_1 * stock_1 + holding_2 * stock_2, problem.backorder_cost * orders
+        tally.late_cost += (holding + waiting) * np.maximum(then - np.maximum(now, halfway), 0)
         tally.sums[1:] += (
-            (holding_1 * stock_1 + holding_2 * stock_2) * span,
-            problem.backorder_cost * orders * span,
+            holding * span,
+            waiting * span,
             (orders <= stock_2) * span,
             counted & (orders < stock_2),
             counted,
@@ -178,15 +184,26 @@ def _run(
     return tally
 
 
+def _run_once(problem: PushPullProblem, policy: Policy, options: RunOptions) -> tuple[Performance, Array]:
+    horizon = options.periods or 0
+    run = partial(_run, problem, policy, horizon, options)
+    price, events = problem.backorder_cost / min(problem.production_rates), 3 * problem.arrival_rate * horizon
+    return run_paths(run, _COSTS, options.paths, horizon, options, rates=RareRates(price), events=events)
+
+
 @simulate_problem.register
 def _simulate(problem: PushPullProblem, policy: object, options: RunOptions) -> Performance:
     if options.demand is not None:
         raise UnsupportedError("a PushPullProblem runs in continuous time, so it cannot replay demand by period")
-    options = long_enough(options, _DEFAULT_ORDERS / problem.arrival_rate)
-    horizon = options.periods or 0
-    run = partial(_run, problem, _resolved(problem, policy), horizon, options)
-    price, events = problem.backorder_cost / min(problem.production_rates), 3 * problem.arrival_rate * horizon
-    return run_paths(run, _COSTS, options.paths, horizon, options, rates=RareRates(price), events=events)
+    demanded, slowest = problem.arrival_rate, min(problem.production_rates)
+    settling = settling_periods(math.sqrt(demanded + slowest), slowest - demanded)
+    if options.periods is None and settling * demanded > _MOST_WARMUP_ORDERS:
+        raise NoSteadyState(
+            f"orders take {demanded / slowest:.1%} of capacity, so the steady state is too far off to simulate. Use "
+            "evaluate, or give `periods` and `warmup` of your own"
+        )
+    run = partial(_run_once, problem, _resolved(problem, policy))
+    return until_steady(run, options, max(_DEFAULT_ORDERS / demanded, 4 * settling), _HARMLESS_DRIFT)
 
 
 def _is_ruled_out(monitor: Monitor, target: float, low: float, high: float) -> bool:
