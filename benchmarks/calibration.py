@@ -19,7 +19,7 @@ from scipy.special import ndtri
 import pyomo_stochplan as sp
 from histories import KINDS, synthetic
 from pyomo_stochplan.demand.batch import DemandBatch
-from pyomo_stochplan.demand.scores import span_totals
+from pyomo_stochplan.demand.fitting.error_scores import span_totals
 
 WEIGHT, RECENT = 0.2, 24
 

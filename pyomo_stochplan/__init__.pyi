@@ -12,7 +12,7 @@ from .control.deciders import State as State
 from .control.multistage.policy import DynamicPolicy as DynamicPolicy
 from .control.rolling.policy import RollingHorizon as RollingHorizon
 from .demand.base import Demand as Demand
-from .demand.fitting import fit as fit
+from .demand.fitting.fit import fit as fit
 from .demand.normal import Normal as Normal
 from .demand.parametric import Gamma as Gamma
 from .demand.parametric import NegativeBinomial as NegativeBinomial
@@ -27,9 +27,9 @@ from .errors import SolveError as SolveError
 from .errors import StochplanError as StochplanError
 from .errors import TooLargeError as TooLargeError
 from .errors import UnsupportedError as UnsupportedError
-from .files.history import read_history as read_history
-from .files.storage import load as load
-from .files.storage import save as save
+from .files.history.read import read_history as read_history
+from .files.problems.storage import load as load
+from .files.problems.storage import save as save
 from .models.make_to_order.problem import MakeToOrderProblem as MakeToOrderProblem
 from .models.make_to_order.rules import CyclicRule as CyclicRule
 from .models.make_to_order.rules import RefinedXTRule as RefinedXTRule

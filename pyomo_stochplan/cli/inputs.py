@@ -12,12 +12,12 @@ import pandas as pd
 
 from pyomo_stochplan.cli.messages import warn
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.files.history import ReadingOptions, read_with_notes
-from pyomo_stochplan.files.opening import read_sheet
-from pyomo_stochplan.files.orders import read_open_orders
-from pyomo_stochplan.files.periods import following, length_of
-from pyomo_stochplan.files.sheet import Sheet
-from pyomo_stochplan.files.table import read_item_table
+from pyomo_stochplan.files.cells.opening import read_sheet
+from pyomo_stochplan.files.cells.sheet import Sheet
+from pyomo_stochplan.files.detect.periods import following, length_of
+from pyomo_stochplan.files.history.item_table import read_item_table
+from pyomo_stochplan.files.history.open_orders import read_open_orders
+from pyomo_stochplan.files.history.read import ReadingOptions, read_with_notes
 from pyomo_stochplan.files.wording import amount, counted, some
 
 COLUMNS = (

@@ -11,7 +11,7 @@ import pandas as pd
 from pyomo_stochplan._checks import Array, known, number, whole
 from pyomo_stochplan._families import is_problem
 from pyomo_stochplan.control.backtesting.one_source import Setting, backtest_one_source
-from pyomo_stochplan.demand.history import as_table, regular
+from pyomo_stochplan.demand.fitting.history import as_table, regular
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.chain import NetworkProblem, horizon_of
 from pyomo_stochplan.problems.service import FillRate, NoStockout, Service

@@ -23,8 +23,8 @@ from pyomo_stochplan.control.sampling import Feed, Layout
 from pyomo_stochplan.control.simulation import Log
 from pyomo_stochplan.control.system import System
 from pyomo_stochplan.control.totals import Totals
+from pyomo_stochplan.demand.arithmetic.convolution import common_step
 from pyomo_stochplan.demand.base import Demand
-from pyomo_stochplan.demand.convolution import common_step
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.service import FillRate, SoftTarget
 from pyomo_stochplan.problems.variants import with_periods

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_stochplan.demand.arithmetic.convolution import common_step
 from pyomo_stochplan.demand.base import Demand
-from pyomo_stochplan.demand.convolution import common_step
 from pyomo_stochplan.errors import UnsupportedError
 
 _STEPS_PER_SD = 200

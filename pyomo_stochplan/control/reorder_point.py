@@ -8,8 +8,8 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.control.api import RunOptions
 from pyomo_stochplan.control.evaluation import endless
+from pyomo_stochplan.demand.arithmetic.convolution import common_step
 from pyomo_stochplan.demand.base import Demand
-from pyomo_stochplan.demand.convolution import common_step
 from pyomo_stochplan.errors import TooLargeError, UnsupportedError
 from pyomo_stochplan.problems.arrays import PlanningData
 from pyomo_stochplan.problems.features import CORE, PLANNING, SELLING, Support, named

@@ -22,7 +22,7 @@ from pyomo_stochplan.control.sampling import Feed, Layout, read_replay
 from pyomo_stochplan.control.system import System
 from pyomo_stochplan.control.totals import Totals, check_warmup, labelled, performance, served_stocks
 from pyomo_stochplan.demand.adapters import is_certain
-from pyomo_stochplan.demand.unseen import unseen_demand
+from pyomo_stochplan.demand.rare_demand import unseen_demand
 from pyomo_stochplan.results.intervals import (
     PathFigures,
     headline_estimates,

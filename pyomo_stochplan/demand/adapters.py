@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_stochplan._checks import Array, in_period_order, is_sequence, profile
+from pyomo_stochplan.demand.arithmetic.convolution import Atoms, Density, require_listable
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.builtin import BuiltIn, PerPeriod
-from pyomo_stochplan.demand.convolution import Atoms, Density, require_listable
 from pyomo_stochplan.demand.fitted import Fitted
 from pyomo_stochplan.demand.normal import Normal
 from pyomo_stochplan.demand.parametric import Gamma, Known, Poisson

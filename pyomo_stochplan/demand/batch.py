@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan.demand.arithmetic.closed_forms import Law, NormalLaw
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.builtin import closed_form
-from pyomo_stochplan.demand.laws import Law, NormalLaw
 from pyomo_stochplan.demand.normal import Normal, independent_normal_laws
 
 _METHODS = {"cdf": "cdf", "shortage": "expected_shortage"}

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from pyomo_stochplan._checks import Array, Numbers, first_where, whole
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan.demand.arithmetic.closed_forms import Law
+from pyomo_stochplan.demand.arithmetic.convolution import Atoms, Density, Table
+from pyomo_stochplan.demand.arithmetic.sums import cumulative_tables
 from pyomo_stochplan.demand.base import Demand, Seed
-from pyomo_stochplan.demand.convolution import Atoms, Density, Table
-from pyomo_stochplan.demand.laws import Law
-from pyomo_stochplan.demand.sums import cumulative_tables
 from pyomo_stochplan.errors import InputError
 
 _GUIDE = 2048

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_stochplan._checks import LARGEST, Array, assign, whole
+from pyomo_stochplan.demand.arithmetic.quantile_law import LEVELS, QuantileLaw, rounded
 from pyomo_stochplan.demand.builtin import BuiltIn
-from pyomo_stochplan.demand.quantile_law import LEVELS, QuantileLaw, rounded
 from pyomo_stochplan.errors import InputError, UnsupportedError
 
 _CELLS = 1024

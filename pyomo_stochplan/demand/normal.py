@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from pyomo_stochplan._checks import Array, Numbers, assign, first_where, in_period_order, profile
+from pyomo_stochplan.demand.arithmetic.closed_forms import NormalLaw
+from pyomo_stochplan.demand.arithmetic.convolution import Atoms, Density
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.builtin import BuiltIn, first
-from pyomo_stochplan.demand.convolution import Atoms, Density
-from pyomo_stochplan.demand.laws import NormalLaw
 from pyomo_stochplan.errors import InputError
 
 

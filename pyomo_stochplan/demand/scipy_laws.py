@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan.demand.arithmetic.closed_forms import GammaLaw, Law, NegativeBinomialLaw, NormalLaw, PoissonLaw
 from pyomo_stochplan.demand.builtin import BuiltIn
-from pyomo_stochplan.demand.laws import GammaLaw, Law, NegativeBinomialLaw, NormalLaw, PoissonLaw
 from pyomo_stochplan.demand.normal import Normal
 from pyomo_stochplan.demand.parametric import Gamma, NegativeBinomial, Poisson
 

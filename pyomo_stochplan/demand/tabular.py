@@ -20,8 +20,8 @@ from pyomo_stochplan._checks import (
     profile,
     whole,
 )
+from pyomo_stochplan.demand.arithmetic.convolution import Table, merge
 from pyomo_stochplan.demand.builtin import BuiltIn
-from pyomo_stochplan.demand.convolution import Table, merge
 from pyomo_stochplan.errors import InputError
 
 

@@ -19,7 +19,7 @@ from openpyxl.utils import get_column_letter
 
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan.errors import InputError, TooLargeError
-from pyomo_stochplan.files.decoding import FilePath, as_path
+from pyomo_stochplan.files.cells.decoding import FilePath, as_path
 from pyomo_stochplan.files.writing import is_workbook, write_atomically
 from pyomo_stochplan.results.base import Printable
 from pyomo_stochplan.results.exports import SHARES, flat, sheets_of

@@ -119,7 +119,7 @@ class PlanningProblem:
             >>> problem.periods, str(problem.calendar[-1])
             (2, '2027-02')
         """
-        reader = import_module("pyomo_stochplan.files.problem_tables.problem")  # it is built on this module
+        reader = import_module("pyomo_stochplan.files.problems.from_tables")  # it is built on this module
         frames = (items, sources, demand, routes, capacity, components, receipts, settings)
         return reader.from_frames(cls, frames, others)
 

@@ -1,6 +1,6 @@
 """The tables that a planning problem is kept in: which columns each may have, and a problem as such tables.
 
-The columns are the fields of `Item` and `Source`, so a new field needs no code here. `files/problem_tables` reads them.
+The columns are the fields of `Item` and `Source`, so a new field needs no code here. `files/problems` reads them.
 """
 
 from __future__ import annotations

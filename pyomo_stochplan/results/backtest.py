@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from pyomo_stochplan.demand.fit_table import count_of
+from pyomo_stochplan.demand.fitting.fit_table import count_of
 from pyomo_stochplan.problems.service import FillRate, Service
 from pyomo_stochplan.results.base import Printable
 from pyomo_stochplan.results.user_terms import carried_tables

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.demand.unseen import Unseen
+from pyomo_stochplan.demand.rare_demand import Unseen
 from pyomo_stochplan.results.base import figure
 
 _ROUNDING = 1e-12

@@ -10,8 +10,8 @@ from scipy import stats
 
 import pyomo_stochplan as sp
 from files.saved_problems import BUILDERS, FORMAT_2_BUILDERS, no_bc, planning
-from pyomo_stochplan.files import schema
-from pyomo_stochplan.files.schema import CLASSES, PROBLEMS
+from pyomo_stochplan.files.problems import schema
+from pyomo_stochplan.files.problems.schema import CLASSES, PROBLEMS
 from support import single
 
 SAVED = Path(__file__).parent / "format1"

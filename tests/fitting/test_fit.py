@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 import pyomo_stochplan as sp
-from pyomo_stochplan.demand.smoothing import smooth
+from pyomo_stochplan.demand.fitting.smoothing import smooth
 
 
 @pytest.mark.filterwarnings("ignore:the history has .* wild")

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pyomo_stochplan._checks import Array, Numbers
 from pyomo_stochplan.demand.base import Demand, Seed
-from pyomo_stochplan.demand.fitting import fit
+from pyomo_stochplan.demand.fitting.fit import fit
 from pyomo_stochplan.demand.normal import Normal
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.results.notices import quietly

@@ -22,7 +22,7 @@ from pyomo_stochplan.control.simulation import Log
 from pyomo_stochplan.control.system import System
 from pyomo_stochplan.control.totals import Totals, labelled
 from pyomo_stochplan.demand.batch import DemandBatch
-from pyomo_stochplan.demand.fitting import wild_figures_in
+from pyomo_stochplan.demand.fitting.fit import wild_figures_in
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.problems.service import FillRate, Service

@@ -23,7 +23,7 @@ from pyomo_stochplan.control.dynamics import Decisions, opening_state, step, sto
 from pyomo_stochplan.control.system import System
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.batch import DemandBatch
-from pyomo_stochplan.demand.fitting import wild_figures_in
+from pyomo_stochplan.demand.fitting.fit import wild_figures_in
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.items import Item, Source
 from pyomo_stochplan.problems.planning import PlanningProblem

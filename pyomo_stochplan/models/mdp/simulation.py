@@ -17,7 +17,7 @@ from pyomo_stochplan._workers import Advance, run_jobs, worker_count
 from pyomo_stochplan.control.api import RunOptions
 from pyomo_stochplan.control.long_run import NoSteadyState, drift
 from pyomo_stochplan.demand.base import Demand
-from pyomo_stochplan.demand.unseen import unseen_demand
+from pyomo_stochplan.demand.rare_demand import unseen_demand
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.models.mdp.result import PolicySolution
 from pyomo_stochplan.results.intervals import (

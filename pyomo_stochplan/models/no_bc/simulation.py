@@ -15,7 +15,7 @@ from pyomo_stochplan._memory import require_memory, require_time
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan._workers import Advance, interruptibly, run_jobs, worker_count
 from pyomo_stochplan.control.api import RunOptions, simulate_problem
-from pyomo_stochplan.demand.unseen import unseen_demand
+from pyomo_stochplan.demand.rare_demand import unseen_demand
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.models.mdp.simulation import replayed
 from pyomo_stochplan.models.no_bc.cell import SECONDS_PER_UNIT, Cell, require_units

@@ -1,0 +1,421 @@
+"""Where a history keeps its periods, its items and its quantities."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.files.cells.dates import are_numeric_dates, is_date, is_month_name, period_number
+from pyomo_stochplan.files.cells.numbers import has_currency, is_number, rough_value
+from pyomo_stochplan.files.cells.sheet import JOINT, TOP, Sheet, Table
+from pyomo_stochplan.files.detect import headers, roles
+from pyomo_stochplan.files.detect.calendar_columns import (
+    data_rows,
+    is_calendar_column,
+    period_candidates,
+    period_labels,
+)
+from pyomo_stochplan.files.detect.list_columns import Candidates, ColumnNames, ListColumns, given_columns
+from pyomo_stochplan.files.detect.roles import Evidence
+from pyomo_stochplan.files.detect.vocabulary import CALENDAR, meaning, mentions_total, squeezed, words
+from pyomo_stochplan.files.history.line_filters import Where, select
+from pyomo_stochplan.files.wording import some, warn
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The parts of a history.
+
+    Attributes:
+        kind: `"columns"`, `"rows"` or `"long"`.
+        periods: The labels of the periods; `None` if the rows have none.
+        items: The items' names.
+        quantities: The figures.
+        table: The table that they come from.
+        period: The table's columns that name the periods, if any do.
+        key: Its columns that name the items, if any do.
+        filtered: Its columns by which the user chose the lines.
+    """
+
+    kind: str
+    periods: Sheet | None
+    items: Sheet
+    quantities: Sheet
+    table: Table
+    period: Sequence[int] = ()
+    key: Sequence[int] = ()
+    filtered: Collection[int] = ()
+
+    @property
+    def weekly(self) -> bool:
+        """Whether the name of the periods' column speaks of weeks."""
+        return len(self.period) == 1 and meaning(self.table.names[self.period[0]]).has("week")
+
+    def describe(self) -> str:
+        """Which columns were read, in words."""
+        names = dict(zip(self.table.head.columns.tolist(), self.table.names))
+        figures = [names[number] for number in self.quantities.columns.tolist()]
+        key, period = (" + ".join(map(repr, self.table.named(columns))) for columns in (self.key, self.period))
+        if self.kind == "rows":
+            return f"items from {key}, periods from the columns {figures[0]!r} to {figures[-1]!r}"
+        periods = f"periods from {period}" if period else "a period in each row"
+        if key:
+            return f"{periods}, items from {key}, quantities from {figures[0]!r}"
+        return f"{periods}, quantities from {some(figures, 6)}"
+
+
+def _counts_periods(labels: list[str]) -> bool:
+    """Whether labels run like periods: 1, 2, 3 or W1, W2 or Jan, Feb or 2023, 2024."""
+    labels = [label for label in labels if label and not mentions_total(label)]
+    if len(labels) < 2:
+        return False
+    if all(map(is_month_name, labels)):
+        return True
+    numbers = [period_number(label) for label in labels]
+    steps = np.diff([number for number in numbers if number is not None])
+    return None not in numbers and bool((steps == 1).all() or ((steps > 0).all() and are_numeric_dates(labels)))
+
+
+def _shape(label: str) -> str:
+    """What labels such as W1 and W2, or Jan and Feb, have in common; empty if the label counts nothing."""
+    parts = ["#" if word.isdigit() else "month" if is_month_name(word) else word for word in words(label)]
+    return " ".join(parts) if "#" in parts or "month" in parts else ""
+
+
+def _is_no_period(label: str, has_run: bool) -> bool:
+    """Whether a label among periods is that of something else. `Holiday` may be a season, unless the others count."""
+    return roles.is_attribute(label) and (has_run or not roles.may_name_product(label))
+
+
+def _undated_periods(table: Table, columns: list[int]) -> list[int]:
+    """Some columns, without those that stand beside or within a run of periods such as W1, W2."""
+    names, source = table.names, table.head.name
+    has_run = sum(bool(_shape(names[column])) for column in columns) > 1
+    columns = [column for column in columns if not _is_no_period(names[column], has_run)] or columns
+    shapes = {column: _shape(names[column]) for column in columns}
+    usual, count = max(Counter(filter(None, shapes.values())).items(), key=lambda pair: pair[1], default=("", 0))
+    if count < 2:
+        return columns
+    run = [column for column in columns if shapes[column] == usual]
+
+    def is_period(column: int) -> bool:
+        is_marked = shapes[column].startswith(f"{usual} ") and not meaning(names[column]).has("figure", "stock")
+        if shapes[column] == usual or (is_marked and run[0] < column <= run[-1] + 1):
+            return True
+        is_subtotal = re.fullmatch("[qh] #|# [qh]|fy #", shapes[column]) or meaning(names[column]).plain
+        return run[0] < column < run[-1] and not is_subtotal
+
+    periods = [column for column in columns if is_period(column)]
+    if others := sorted(set(columns) - set(periods)):
+        warn(f"{source}: left out the columns {table.named(others)}, which do not seem to be periods")
+    last = names[periods[-1]]
+    if periods[-1] > run[-1] or last.endswith("*"):
+        warn(f"{source}: took the columns {[last]} as the last periods; delete them if they are something else")
+    return periods
+
+
+def _dated_periods(table: Table, dated: Sequence[int], key: Collection[int]) -> list[int]:
+    """The columns from the first date to the last, with a neighbour that is most likely a mistyped date."""
+    columns = list(range(dated[0], dated[-1] + 1))
+    for column in (dated[0] - 1, dated[-1] + 1):
+        if 0 <= column < len(table.names) and column not in key:
+            name = table.names[column]
+            if (
+                re.search(r"\d", name)
+                and meaning(name).meanings <= {"per", *CALENDAR}
+                and not re.fullmatch(r"20\d\d", name)
+            ):
+                columns.append(column)
+    return sorted(columns)
+
+
+def _joined(parts: list[str]) -> str:
+    """An item's name from its key. It is blank if a part is, unless the row is a total."""
+    is_whole = all(parts) or any(map(mentions_total, parts))
+    return JOINT.join(filter(None, parts)) if is_whole else ""
+
+
+def key_labels(cells: Sheet) -> Sheet:
+    """The items' names from the columns of their key."""
+    return cells if len(cells.columns) == 1 else cells.combined(_joined)
+
+
+def _row_key(table: Table, item: int, beside: Sequence[int]) -> tuple[list[int], Sheet]:
+    """The item's column, with those others that it takes to tell rows of the same item apart, and their cells."""
+    body = table.body
+    is_item = (body.codes[:, item] != 0) & ~body.part(columns=[item, *beside]).map(mentions_total).any(axis=1)
+    is_text = headers.text_columns(body.part(columns=beside))
+    labels = [
+        column
+        for column, text in zip(beside, is_text)
+        if table.names[column]
+        and not meaning(table.names[column]).has("remark")
+        and not roles.is_attribute(table.names[column])
+        and (text or column < item or meaning(table.names[column]).has("place", "party", "code", "group"))
+    ]
+    labels.sort(key=lambda column: not meaning(table.names[column]).has("place", "party"))
+    filled = body.filled_down([column for column in labels if column < item])  # a pivot table names a group once
+    key, rows = [item], filled.part(is_item)
+    while (distinct := rows.part(columns=key).distinct()) < len(rows):
+        gains = {c: rows.part(columns=[*key, c]).distinct() for c in labels[:20] if rows.codes[:, c].all()}
+        if max(gains.values(), default=0) <= distinct:
+            break
+        key.append(max(gains, key=gains.__getitem__))
+    return sorted(key), filled.part(columns=sorted(key))
+
+
+def _in_rows(table: Table, dated: Sequence[int]) -> Layout:
+    """Items in rows. Columns before and after the periods describe the items, and are left out."""
+    names = table.names
+    others = [c for c in range(len(names)) if not dated or not dated[0] <= c <= dated[-1]]
+    if not others:
+        table.head.fail("the periods stand in the header, but no column names the items")
+    evidence = {column: roles.for_item(names[column]) for column in others}
+    named = roles.strongest(evidence, Evidence.WEAK)
+    named.sort(key=lambda column: meaning(names[column]).has("name"))
+    item = (named or [column for column in others if not mentions_total(names[column])] or others)[0]
+    headers.refuse_unnamed(table, [item])
+    rest = [column for column in others if column != item and not mentions_total(names[column])]
+    if dated:
+        columns = [c for c in _dated_periods(table, dated, [item]) if not mentions_total(names[c])]
+    else:
+        is_text = headers.text_columns(table.body.part(columns=rest))
+        columns = _undated_periods(table, [c for c, text in zip(rest, is_text) if not text and names[c]])
+    key, cells = _row_key(table, item, sorted(set(rest) - set(columns)))
+    if not dated:
+        headers.without_text(table, [column for column, text in zip(rest, is_text) if text and column not in key])
+    periods, quantities = table.head.part(columns=columns), table.body.part(columns=columns)
+    return Layout("rows", periods, key_labels(cells), quantities, table, key=key)
+
+
+def _column_items(sheet: Sheet, table: Table, columns: list[int]) -> Sheet:
+    """The names above some columns, joined with the row above or below them if that tells equal names apart."""
+    names = table.head.part(columns=columns)
+    if len(set(names.texts())) == len(columns):
+        return names
+    top = sheet.part(sheet.lines < table.body.lines[0], np.isin(sheet.columns, names.columns))
+    row = int(np.flatnonzero(top.lines == names.lines[0])[0])
+    if row == 0 or not top.codes[row - 1, 0]:
+        return names
+    joined, group = [], ""
+    for above, name in zip(top.part([row - 1]).texts(), names.texts()):
+        group = above or group  # a group is named over its first column
+        joined.append(f"{group}{JOINT}{name}")
+    if len(set(joined)) < len(joined):
+        return names
+    return replace(names, cells=["", *joined], codes=np.arange(1, len(joined) + 1)[None, :])
+
+
+def _has_other_figures(name: str, values: Array, items: Array) -> bool:
+    """Whether a column's values bear out a name such as `Price` or `Holiday`, beside the values of sure items."""
+    values, sold = values[~np.isnan(values)], items[~np.isnan(items)]
+    if not len(values) or not len(sold):
+        return False
+    if meaning(name).has("driver") and np.isin(values, (0, 1)).all() and np.median(sold) > 1:
+        return True
+    if roles.may_name_product(name):
+        return False
+    is_constant = len(values) > 2 and np.ptp(values) == 0
+    return bool(is_constant or ((values % 1).any() and not (sold % 1).any()))
+
+
+def _not_items(table: Table, columns: list[int], suspects: list[int]) -> set[int]:
+    """Those of the `suspects`, whose names are those of prices, codes and the like, that something more gives away.
+
+    That is a neighbour which plainly holds the sales, an item after which they are named, or their own cells.
+    """
+    names, items = table.names, [column for column in columns if column not in suspects]
+    is_sales = [roles.is_sales(names[column]) for column in items]
+    item_words = {tuple(words(names[column])) for column in items}
+    cells = table.body.part(TOP)
+    values = cells.map(rough_value, float)
+
+    def is_other(column: int) -> bool:
+        name = names[column]
+        if roles.may_name_product(name):
+            is_by_name = bool(items) and all(is_sales)
+        else:
+            is_by_name = any(is_sales) or tuple(words(name)[:-1]) in item_words
+        is_money = bool(items) and bool(cells.part(columns=[column]).map(has_currency).any())
+        return is_by_name or is_money or _has_other_figures(name, values[:, column], values[:, items])
+
+    other = set(filter(is_other, suspects))
+    places = [column for column in columns if meaning(names[column]).only("place", "party")]
+    if len(table.body) > 1 and table.body.part(columns=places).distinct() == 1:
+        other.update(places)
+    return other
+
+
+def _item_columns(table: Table, period: list[int], filtered: Collection[int], forced: bool) -> list[int]:
+    """The columns that hold an item each. Unless the user has `forced` this layout, prices and the like do not."""
+    names = table.names
+    columns = [c for c in range(len(names)) if c not in (*period, *filtered) and not is_calendar_column(table, c)]
+    columns = headers.without_text(table, columns)
+    if forced:
+        return columns
+    suspects = [c for c in columns if roles.is_attribute(names[c]) or roles.is_identifier(names[c])]
+    other = _not_items(table, columns, suspects)
+    unlikely = [c for c in suspects if c not in other and not roles.may_name_product(names[c])]
+    if len(other) + sum(meaning(names[column]).plain for column in unlikely) == len(columns) > 1:
+        table.head.fail(
+            f"none of the columns {table.named(columns)} seems to hold an item's quantities: if they all do, pass "
+            f"layout='columns', or name the one that does, as in {Candidates(table, period).option(())}"
+        )
+    if other and len(other) < len(columns):
+        warn(
+            f"{table.head.name}: left out the columns {table.named(sorted(other))}, which do not seem to be items; "
+            "if they are, pass layout='columns'"
+        )
+        columns = [column for column in columns if column not in other]
+    if unlikely and len(columns) > 1:
+        warn(
+            f"{table.head.name}: the columns {table.named(unlikely)} count as items, though their names suggest "
+            "something else. Delete them if they are no items; layout='columns' confirms that they are"
+        )
+    doubtful = [c for c in columns if roles.for_quantity(table.names[c]) < Evidence.GOOD]
+    cells = table.body.part(TOP, doubtful)
+    if (money := cells.map(has_currency)).any():
+        warn(
+            f"{cells.name}: {cells.at(money)} seems to be money, but counts as a quantity; layout='columns' confirms it"
+        )
+    return columns
+
+
+def _header(sheet: Sheet, kind: str | None, header_row: int | None, date_format: str | None) -> tuple[int, bool]:
+    """The header's row, and whether it holds the dates."""
+    top = sheet.part(TOP)
+    dates = top.map(lambda cell: is_date(cell, date_format))
+    counts = dates.sum(axis=1)
+    usual = np.sort(counts)[(len(counts) - 1) // 2]
+    if header_row is not None:
+        row = headers.row_of_line(sheet, header_row)
+        return row, kind in (None, "rows") and bool(sheet.part([row]).map(lambda c: is_date(c, date_format)).sum() > 1)
+    row = int(counts.argmax())
+    spans = (top.codes[row] != 0).sum() > 0.7 * np.median((top.codes != 0).sum(axis=1))
+    mostly = usual == 0 or 2 * counts[row] > (top.codes[row] != 0).sum()  # some items' names look like dates
+    if kind in (None, "rows") and counts[row] >= usual + 2 and spans and mostly and row < len(sheet) - 1:
+        return row, True
+    in_column = dates[:, dates.sum(axis=0).argmax()]
+    dated = 3 * in_column.sum() >= len(top) and kind != "rows"
+    row = headers.find_header(sheet, in_column if dated else top.map(is_number).sum(axis=1) > 0)
+    if dated and in_column[row]:
+        sheet.fail(f"line {sheet.lines[row]} holds data, with no names above it: add a header, or give header_row")
+    return row, False
+
+
+def _guess_undated(table: Table, period: list[int]) -> str:
+    """The layout, where the header has no dates. A list with a column of periods is found later, among `"columns"`."""
+    names = table.names
+    figures = [name for name in names[1:] if not roles.is_attribute(name)]
+    names_items = any(meaning(name).plain and roles.for_item(name) > Evidence.NONE for name in names)
+    run = [name for name in figures if period_number(name) is not None]
+    across = _counts_periods(figures) or (len(run) > 2 and _counts_periods(run))
+    if period or len(names) == 1:  # a column `Year` after the months holds their total
+        is_total = across and names_items and period == [len(names) - 1] and not table.column(-1).map(is_date).any()
+        return "rows" if is_total else "columns"
+    down = _counts_periods(_first_labels(table))
+    if down and not across and squeezed(names[0]) in ("n", "no", "nr", "number"):  # it numbers the periods
+        names_items = any(meaning(name).plain and roles.for_item(name) > Evidence.NONE for name in names[1:])
+    quantities = [name for name in names if roles.describes(name) and roles.for_quantity(name) > Evidence.NONE]
+    if names_items and quantities and not across:
+        if _counts_periods(list(dict.fromkeys(_first_labels(table)))) and roles.for_item(names[0]) <= Evidence.NONE:
+            return "long"
+        table.head.fail(
+            f"{quantities[0]!r} holds quantities, but none of {some(names, 12)} seems to hold dates: name the columns, "
+            "as in columns=('date', 'item', 'quantity'), and give date_format if the dates have an unusual spelling"
+        )
+    if names_items or (across and not down):
+        return "rows"
+    if across or not down:
+        table.head.fail(
+            "no dates show whether the items stand in columns or in rows: pass layout='columns' or layout='rows'"
+        )
+    return "columns"
+
+
+def _first_labels(table: Table) -> list[str]:
+    return [label for label in table.column(0).texts() if not roles.is_attribute(label)]
+
+
+def _period_columns(table: Table, date_format: str | None, filtered: Collection[int]) -> list[int]:
+    """The column or columns that label the rows with periods; none if there is no such."""
+    choices = period_candidates(table, date_format)
+    if len(choices) > 1:
+        names = table.named(columns[0] for columns in choices)
+        option = Candidates(table, choices[0], filtered).option()
+        table.head.fail(f"the columns {names} all hold dates: keep one, or in a list name the columns, as in {option}")
+    return choices[0] if choices else []
+
+
+def _first_as_period(table: Table, kind: str | None) -> list[int]:
+    """The first column, if it seems to label the rows although neither its name nor dates say so."""
+    has_numbers = table.column(0).map(is_number).any()
+    if len(table.names) == 1 and not has_numbers:
+        table.head.fail("its one column holds no numbers; if the cells are not split rightly, pass `separator`")
+    labelled = not table.names[0] or not has_numbers or _counts_periods(_first_labels(table))
+    return [0] if kind == "long" or (labelled and len(table.names) > 1) else []
+
+
+def _without_attribute_rows(table: Table, period: list[int]) -> Table:
+    """A table of items in columns, without rows such as `MOQ` or `On hand` among its periods."""
+    labels = table.column(period[-1])
+    has_run = any(map(_shape, labels.part(TOP).texts()))
+    other = labels.map(lambda cell: not is_date(cell) and _is_no_period(str(cell), has_run)).ravel()
+    if not other.any() or other.all():
+        return table
+    warn(f"{labels.name}: left out the rows {labels.part(other).texts()}, which do not seem to be periods")
+    return table.rows(~other)
+
+
+def _as_list(table: Table, found: ListColumns) -> Layout:
+    periods, quantities = period_labels(table, found.period), table.column(found.quantity)
+    name = table.head.part(columns=[found.quantity])
+    if not found.listed:
+        return Layout("columns", periods, name, quantities, table, found.period)
+    if found.key:
+        items = key_labels(table.body.part(columns=found.key))
+    else:
+        items = replace(quantities, codes=np.broadcast_to(name.codes, quantities.codes.shape))
+    return Layout("long", periods, items, quantities, table, found.period, found.key)
+
+
+def find_layout(
+    sheet: Sheet,
+    kind: str | None,
+    columns: ColumnNames | None,
+    where: Where | None,
+    header_row: int | None,
+    date_format: str | None,
+) -> Layout:
+    """Find the parts of a history, as far as the user has not named them."""
+    row, dates_across = _header(sheet, kind, header_row, date_format)
+    table, filtered = select(headers.split(sheet, row), where)
+    if dates_across:
+        return _in_rows(table, np.flatnonzero(table.head.map(lambda cell: is_date(cell, date_format))).tolist())
+    found = None if columns is None else given_columns(table, columns)
+    period = _period_columns(table, date_format, filtered) if found is None else found.period
+    guess = kind or _guess_undated(table, period)
+    if guess == "rows":
+        return _in_rows(table, [])
+    period = period or _first_as_period(table, guess)
+    headers.refuse_unnamed(table, period)
+    if period:
+        table = table.rows(data_rows(table.body, period, date_format))
+    if not len(table.body):
+        table.head.fail("there are no rows of data")
+    if found is None and period and kind != "columns":
+        found = Candidates(table, period, filtered).choose(forced=kind == "long")
+    if found is not None:
+        return replace(_as_list(table, found), filtered=filtered)
+    if period:
+        table = _without_attribute_rows(table, period)
+    figures = _item_columns(table, period, filtered, forced=kind == "columns")
+    periods = period_labels(table, period) if period else None
+    return Layout(
+        "columns", periods, _column_items(sheet, table, figures), table.body.part(columns=figures), table, period
+    )

@@ -1,0 +1,1 @@
+"""Saving and loading problems: as TOML or JSON, and as tables."""

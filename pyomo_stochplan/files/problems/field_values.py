@@ -1,0 +1,163 @@
+"""The figures that several tables give for items, sources or routes, and the cell that each came from."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan.files.detect.periods import length_of
+from pyomo_stochplan.files.history.item_table import check_unit
+from pyomo_stochplan.files.problems.horizon import Horizon
+from pyomo_stochplan.files.problems.names import Cells
+from pyomo_stochplan.files.problems.table_columns import Grid
+from pyomo_stochplan.files.wording import warn
+from pyomo_stochplan.problems.tables import TARGETS, Column
+
+
+class Entries(NamedTuple):
+    """One field's cells in one table. The arrays have an entry for each cell, row by row.
+
+    Attributes:
+        cells: The cells.
+        owners: The place of the item, source or route.
+        periods: The period; 0 for all of them.
+        values: The number; NaN for a blank or an object.
+        strict: Whether a blank among an owner's figures is a mistake, and does not stand for the default.
+    """
+
+    cells: Cells
+    owners: Array
+    periods: Array
+    values: Array
+    strict: bool = False
+
+    @property
+    def given(self) -> Array:
+        return ~np.isnan(self.values) | self.cells.is_object().ravel()
+
+    def refuse(self, where: Array, reason: object) -> None:
+        """Raise an error about the first cell in a mask, if there is one."""
+        if where.any():
+            row, column = divmod(int(where.argmax()), self.cells.codes.shape[1])
+            self.cells.refuse_cell(row, column, reason)
+
+
+class Figures:
+    """The fields of some owners, which are the items, the sources or the routes.
+
+    Args:
+        names: Each owner in words, for messages.
+        columns: What each field may hold.
+        horizon: The periods.
+    """
+
+    def __init__(self, names: Sequence[str], columns: Mapping[str, Column], horizon: Horizon) -> None:
+        self.names, self.columns, self.horizon = names, columns, horizon
+        self.entries: dict[str, list[Entries]] = defaultdict(list)
+
+    def _slots(self, owners: Array, periods: Array) -> Array:
+        return owners * (self.horizon.periods + 1) + periods
+
+    def add(self, field: str, entries: Entries) -> None:
+        """Take in cells, none of which may say what an earlier table has said."""
+        slots, given = self._slots(entries.owners, entries.periods), entries.given
+        for earlier in self.entries[field]:
+            taken = self._slots(earlier.owners, earlier.periods)[earlier.given]
+            entries.refuse(given & np.isin(slots, taken), f"{earlier.cells.name} gives this figure too")
+        by_period = entries.periods > 0
+        entries.refuse(by_period & entries.cells.is_object().ravel(), "a row with a period must have a number here")
+        if not self.columns[field].by_period:
+            entries.refuse(by_period & given, f"{field} cannot differ by period: give it in a row without one")
+        self.entries[field].append(entries)
+
+    def read(self, grid: Grid, owners: Array, periods: Array) -> None:
+        """Take in all of a table's columns that are fields."""
+        repeats = pd.Index(self._slots(owners, periods)).duplicated()
+        if repeats.any():
+            row = int(repeats.argmax())
+            when = f" in {self.horizon.name(periods[row])}" if periods[row] else ""
+            grid.body.refuse_cell(
+                row, min(grid.columns.values()), f"an earlier row is for {self.names[owners[row]]}{when} too"
+            )
+        fields = [name for name in grid.columns if name in self.columns]
+        strict = grid.title == "demand"
+        cells = grid.body.part(columns=[grid.columns[name] for name in fields])
+        values = cells.numbers(np.array([self.columns[name].default == 0 for name in fields], dtype=bool))
+        length = None if self.horizon.calendar is None else length_of(self.horizon.calendar)
+        for name, column in zip(fields, values.T):
+            head = grid.head.part(columns=[grid.columns[name]])
+            check_unit("service" if name in TARGETS else name, head, grid.cells(name).only_texts(), length)
+            if name in TARGETS and re.search("%|pct|percent", head.texts()[0].casefold()):
+                column = np.where(column > 1, column / 100, column)
+            if name == "lot_multiple":  # ERP systems write 0 for none
+                column = np.where(column == 0, np.nan, column)
+            self.add(name, Entries(grid.cells(name), owners, periods, column, strict))
+
+    def _fill(self, field: str, owner: int, row: Array, usual: Any) -> Any:
+        """An owner's figures by period, with what stands for a blank."""
+        default, blank = self.columns[field].default, np.isnan(row)
+        if usual is None:
+            period = int(blank.argmax()) + 1
+            lacking = f"{self.names[owner]} has no {field} in {self.horizon.name(period)}"
+            entries = next(e for e in self.entries[field] if ((e.owners == owner) & (e.periods > 0) & e.given).any())
+            rows = entries.owners == owner
+            if entries.strict and default is not None:
+                entries.refuse(rows & ~entries.given, f"{lacking}: write the figure, or 0")
+                entries.cells.fail(f"{lacking}: add a row for it")
+            if (entries.periods[rows] > 0).sum() < len(row):
+                taken = "none" if default is None else default
+                warn(
+                    f"{entries.cells.name}: {self.names[owner]} lacks a row for some periods: {field} is {taken} there"
+                )
+            usual = default
+        if np.ndim(usual) and len(usual) != len(row):
+            return usual  # its owner refuses it, and says why
+        return [(usual[t] if np.ndim(usual) else usual) if blank[t] else value for t, value in enumerate(row.tolist())]
+
+    def values(self, field: str, fallback: Callable[[int], Any] = lambda owner: None) -> dict[int, Any]:
+        """The field of each owner that has it: a number, an object, or figures by period.
+
+        A period without a figure takes the one for all periods, or else the owner's `fallback`, or else the default.
+        """
+        found: dict[int, Any] = {}
+        table = None
+        for entries in self.entries.get(field, ()):
+            given, codes = entries.given, entries.cells.codes.ravel()
+            for cell in np.flatnonzero(given & (entries.periods == 0)).tolist():
+                found[int(entries.owners[cell])] = entries.cells.objects.get(codes[cell], float(entries.values[cell]))
+            if (by_period := given & (entries.periods > 0)).any():
+                if table is None:
+                    require_memory(60.0 * len(self.names) * self.horizon.periods, f"{field} by period")
+                    table = np.full((len(self.names), self.horizon.periods), np.nan)
+                table[entries.owners[by_period], entries.periods[by_period] - 1] = entries.values[by_period]
+        if table is not None:
+            blanks = np.isnan(table).sum(axis=1)
+            for owner in np.flatnonzero(blanks < self.horizon.periods).tolist():
+                usual = found[owner] if owner in found else fallback(owner)
+                found[owner] = self._fill(field, owner, table[owner], usual) if blanks[owner] else table[owner]
+        return found
+
+    def refuse(self, owner: int, field: str, reason: str) -> None:
+        """Raise an error about an owner's first cell of a field, if any table has that column."""
+        for entries in self.entries.get(field, ()):
+            entries.refuse(entries.owners == owner, reason)
+
+    def blame(self, owner: int, error: Exception, fields: Sequence[str] = ()) -> None:
+        """Raise an owner's error again at the cell that it is about, if there is one.
+
+        That is a cell of the `fields`, or else of the first field that the message names.
+        """
+        message = re.sub(r"'[^']*'", "", str(error))
+        named = re.search(r"in period (\d+)", message)
+        for field in [*fields, *re.findall(r"\w+", message)]:
+            for period in ([int(named[1])] if named else []) + [0, None]:
+                for entries in self.entries.get(field, ()):
+                    cells = entries.given & (entries.owners == owner)
+                    entries.refuse(cells if period is None else cells & (entries.periods == period), error)

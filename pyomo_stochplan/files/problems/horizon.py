@@ -1,0 +1,188 @@
+"""The periods of a problem's tables: how many there are, their calendar, and the period of each row."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyomo_stochplan._checks import Array, whole
+from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.files.cells.dates import period_number, read_dates
+from pyomo_stochplan.files.detect.vocabulary import meaning
+from pyomo_stochplan.files.problems.names import Cells
+from pyomo_stochplan.files.wording import warn
+from pyomo_stochplan.problems.calendar import (
+    Calendar,
+    as_calendar,
+    edges_of,
+    first_days,
+    first_gap,
+    labels_of,
+    month_step,
+)
+
+_FIRST_YEAR = 1900
+"""From here on, a whole number may be a date."""
+_PANDAS_WEEK = re.compile(r"(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d")
+
+
+class Labels(NamedTuple):
+    """The periods that a row or a column names.
+
+    Attributes:
+        cells: Its cells that are not blank.
+        filled: Which of all its cells those are.
+        values: For each, a number or a date.
+    """
+
+    cells: Cells
+    filled: Array
+    values: pd.Index
+
+    @property
+    def are_dates(self) -> bool:
+        return isinstance(self.values, pd.PeriodIndex | pd.DatetimeIndex)
+
+
+def _typed_dates(cells: Cells) -> pd.Index | None:
+    """The dates of a DataFrame that holds them as such."""
+    inverse, used = pd.factorize(cells.codes.ravel())
+    values: list[Any] = [cells.objects.get(code) for code in used.tolist()]
+    if all(isinstance(value, datetime.date | np.datetime64) for value in values):
+        return pd.DatetimeIndex([pd.Timestamp(value).tz_localize(None) for value in values])[inverse]
+    if all(isinstance(value, pd.Period) for value in values) and len({value.freqstr for value in values}) == 1:
+        return pd.PeriodIndex(values)[inverse]
+    return None
+
+
+def _spelt_dates(cells: Cells) -> pd.Index | None:
+    texts = list(cells.cells)
+    for code in np.unique(cells.codes).tolist():
+        if week := _PANDAS_WEEK.fullmatch(str(texts[code])):
+            texts[code] = week[1]
+    weekly = meaning(cells.headings.get(cells.columns[0], "")).only("week")
+    if (dates := read_dates(replace(cells, cells=texts), cells.spelling.dayfirst, None, weekly=weekly)) is None:
+        return None
+    days = pd.DatetimeIndex(dates.days.astype("datetime64[s]"))
+    return days if dates.unit == "D" else days.to_period(dates.unit)
+
+
+def read_labels(cells: Cells, periods: int | None = None) -> Labels:
+    """The numbers or dates in a row or a column. A number up to `periods` is never a year."""
+    filled = ~cells.is_blank().ravel()
+    cells = cells.part(filled) if cells.codes.shape[1] == 1 else cells.part(columns=filled)
+
+    def count(cell: object) -> int:
+        number = period_number(re.sub(r"(?<=\d)\.0+$", "", str(cell).strip()))
+        return -1 if number is None else number
+
+    numbers = cells.map(count, int).ravel()
+    if not len(numbers) or not 0 <= numbers.min() < max(_FIRST_YEAR, (periods or 0) + 1):
+        dates = _typed_dates(cells) if len(numbers) else None
+        if dates is not None or (len(numbers) and (dates := _spelt_dates(cells)) is not None):
+            return Labels(cells, filled, dates)
+    cells.refuse(numbers < 0, "is neither the number of a period nor a date")
+    cells.refuse(numbers == 0, "is not a period: they count from 1")
+    return Labels(cells, filled, pd.Index(numbers))
+
+
+def _calendar_of(labels: Labels) -> Calendar:
+    """The dates that occur, in order. A week or a month that none of them falls in is a mistake."""
+    calendar = labels.values.unique().sort_values()
+    if (gap := first_gap(calendar)) is not None:
+        reason = f"follows {labels_of(calendar)[gap]}, and no row has the periods between: correct it, or add them"
+        labels.cells.refuse(labels.values == calendar[gap + 1], reason)
+    in_file, days = labels.cells.row_labels is None, first_days(calendar)
+    if in_file and month_step(days) == 1 and (days.is_month_start.all() or days.is_month_end.all()):
+        return days.to_period("M")  # a spreadsheet holds a month as one of its days
+    return calendar
+
+
+def _count_of(labels: Labels) -> int:
+    numbers = np.unique(labels.values)
+    if len(skipped := np.flatnonzero(numbers != np.arange(1, len(numbers) + 1))):
+        reason = f"is period {numbers[skipped[0]]}, but no row has period {skipped[0] + 1}: count from 1, or give dates"
+        labels.cells.refuse(labels.values == numbers[skipped[0]], reason)
+    return len(numbers)
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """The number of periods, and their dates if they have any."""
+
+    periods: int
+    calendar: Calendar | None
+
+    def name(self, period: int) -> str:
+        """A period in words."""
+        return f"period {period}" + ("" if self.calendar is None else f" ({labels_of(self.calendar)[period - 1]})")
+
+    def _numbers(self, labels: Labels) -> Array:
+        if not labels.are_dates:
+            return labels.values.to_numpy()
+        if self.calendar is None:
+            labels.cells.refuse(np.ones(1, bool), "is a date, but the periods of demand have none: give them dates")
+        edges = edges_of(self.calendar).as_unit("us")
+        numbers = edges.searchsorted(first_days(labels.values).as_unit("us"), side="right")
+        if isinstance(labels.values, pd.PeriodIndex):
+            ends = edges.searchsorted((labels.values + 1).to_timestamp().as_unit("us"), side="left")
+            labels.cells.refuse(ends != numbers, "spans more than one of the problem's periods: give a day")
+        return numbers
+
+    def _on_days_off(self, labels: Labels, numbers: Array) -> Array:
+        """Which dates fall in a gap of the calendar, as a Saturday does among working days."""
+        if self.calendar is None or not labels.are_dates or len(self.calendar) < 2:
+            return np.zeros(len(numbers), dtype=bool)
+        starts = edges_of(self.calendar)[:-1]
+        length = (starts[1:] - starts[:-1]).min()
+        if month_step(starts) or (length > pd.Timedelta(days=1) and first_gap(self.calendar) is None):
+            return np.zeros(len(numbers), dtype=bool)
+        within = (numbers >= 1) & (numbers <= self.periods)
+        return within & (first_days(labels.values) >= starts[np.clip(numbers, 1, self.periods) - 1] + length)
+
+    def _spread(self, labels: Labels, numbers: Array) -> Array:
+        places = np.zeros(len(labels.filled), dtype=int)
+        places[labels.filled] = numbers
+        return places
+
+    def places(self, labels: Labels) -> Array:
+        """The period of each cell, which must lie within the horizon; 0 for a blank."""
+        numbers = self._numbers(labels)
+        outside = (numbers < 1) | (numbers > self.periods)
+        labels.cells.refuse(outside, f"lies outside the plan, from {self.name(1)} to {self.name(self.periods)}")
+        labels.cells.refuse(self._on_days_off(labels, numbers), "falls between the plan's periods")
+        return self._spread(labels, numbers)
+
+    def arrivals(self, labels: Labels) -> Array:
+        """The period in which each order arrives. One that is overdue arrives in the first, and it may be late."""
+        numbers = self._numbers(labels)
+        if (overdue := numbers < 1).any():
+            cells = labels.cells
+            warn(f"{cells.name}: {cells.at(overdue)} lies before the plan: such orders arrive in {self.name(1)}")
+        return self._spread(labels, np.maximum(numbers + self._on_days_off(labels, numbers), 1))
+
+
+def find_horizon(tables: Sequence[Labels], implied: int | None, periods: object, calendar: object) -> Horizon:
+    """The horizon that the user gives, or else that which demand `implied`, or else that of the first of the tables."""
+    tables = [labels for labels in tables if len(labels.values)]
+    count = implied if periods is None else whole(periods, "periods", minimum=1)
+    if count is None and pd.api.types.is_list_like(calendar):
+        count = len(as_calendar(calendar, None))  # type: ignore[arg-type]
+    if count is None:
+        if not tables:
+            raise InputError("no table gives the number of periods: add rows of demand, or the setting `periods`")
+        count = len(_calendar_of(tables[0])) if tables[0].are_dates else _count_of(tables[0])
+    dated = next((labels for labels in tables if labels.are_dates), None)
+    if calendar is None and dated is not None:
+        calendar = found = _calendar_of(dated)
+        if len(found) != count:
+            dated.cells.fail(
+                f"its dates do not make a calendar of {count:,} periods: give demand dates too, or numbers here"
+            )
+    return Horizon(count, as_calendar(calendar, count))

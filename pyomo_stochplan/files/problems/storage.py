@@ -1,0 +1,169 @@
+"""Saving problems as TOML, JSON or a workbook, and loading them."""
+
+from __future__ import annotations
+
+import json
+import re
+import textwrap
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import tomli_w
+
+from pyomo_stochplan._checks import choice
+from pyomo_stochplan.errors import InputError, UnsupportedError
+from pyomo_stochplan.files.cells.decoding import FilePath, as_path, decode, read_bytes
+from pyomo_stochplan.files.problems.names import Spelling
+from pyomo_stochplan.files.problems.schema import (
+    DEFAULT_PROBLEM,
+    NONE,
+    PROBLEMS,
+    check_name,
+    decode_object,
+    encode,
+    format_of,
+)
+from pyomo_stochplan.files.problems.table_files import load_tables
+from pyomo_stochplan.files.writing import is_workbook, write_atomically
+from pyomo_stochplan.problems.planning import PlanningProblem
+
+FORMATS = (1, 2)
+_WIDTH = 100
+_NUMBER_LIST = re.compile(rf'\[\n((?: +(?:[-+\d.e]+|null|"{NONE}"),?\n)+)( *)\]')
+
+
+def _is_json(path: Path) -> bool:
+    if path.suffix.lower() not in (".toml", ".json"):
+        hint = ". For tables in CSV files, name their folder" if path.suffix.lower() == ".csv" else ""
+        raise InputError(
+            f"the name of a problem's file must end in .toml or .json, or in .xlsx, which {path.name!r} does not{hint}"
+        )
+    return path.suffix.lower() == ".json"
+
+
+def _compact(match: re.Match[str]) -> str:
+    """A list of numbers on as few lines as fit. Both writers give each number a line of its own."""
+    numbers, indent = " ".join(match[1].split()).rstrip(","), match[2]
+    if len(numbers) <= _WIDTH - 20:
+        return f"[{numbers}]"
+    inner = f"{indent}    "
+    lines = textwrap.fill(numbers, _WIDTH, initial_indent=inner, subsequent_indent=inner, break_on_hyphens=False)
+    return f"[\n{lines}\n{indent}]"
+
+
+def _save_workbook(problem: object, file: Path) -> None:
+    from pyomo_stochplan.files.excel import write_workbook  # openpyxl is slow to import
+
+    if not isinstance(problem, PlanningProblem):
+        raise UnsupportedError(f"a workbook holds a PlanningProblem: save a {type(problem).__name__} as .toml or .json")
+    tables = problem.to_tables()
+    for title, table in tables.items():
+        for column in table.columns[table.dtypes == "object"]:
+            for name, value in zip(table.iloc[:, 0], table[column]):
+                if not pd.api.types.is_scalar(value):
+                    what = name if title == "settings" else f"{column} of {name!r}"
+                    raise UnsupportedError(f"a workbook cannot hold the {what}: save the problem as .toml or .json")
+    write_workbook(tables, file, plain=True)
+
+
+def save(problem: object, path: FilePath) -> None:
+    """Write a problem to a file that `load` reads back as an equal problem.
+
+    The file is replaced in one step: if saving fails, the old one is left as it was.
+
+    Args:
+        problem: A problem of any type.
+        path: The file. Its name ends in `.toml` or `.json`; or in `.xlsx`, for the sheets of a planning problem's
+            `to_tables()`.
+
+    Raises:
+        UnsupportedError: The problem holds code: a cost function, or a `Demand` class of your own. Or the file is a
+            workbook, and the problem holds more than cells can.
+        OSError: The file cannot be written.
+    """
+    file = as_path(path)
+    if not any(kind.__name__ in PROBLEMS for kind in type(problem).__mro__):
+        raise InputError(f"save needs a problem, such as a PlanningProblem, not {type(problem).__name__}")
+    if is_workbook(file):
+        _save_workbook(problem, file)
+        return
+    as_json = _is_json(file)
+    content = encode(problem, "", None if as_json else NONE)
+    table = {"format": format_of(problem)} | content
+    text = json.dumps(table, indent=2, ensure_ascii=False, allow_nan=False) + "\n" if as_json else tomli_w.dumps(table)
+    write_atomically(file, _NUMBER_LIST.sub(_compact, text).encode())
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise InputError(f"the key {key!r} is given twice in one table")
+        table[key] = value
+    return table
+
+
+def _parse(text: str, as_json: bool) -> Any:
+    text = re.sub(r"\r\n?", "\n", text)
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats) if as_json else tomllib.loads(text)
+    except ValueError as error:
+        raise InputError(f"not valid {'JSON' if as_json else 'TOML'}: {error}") from None
+
+
+def _problem(table: Any) -> Any:
+    if not isinstance(table, dict) or "format" not in table:
+        for key in table if isinstance(table, dict) else ():
+            if re.fullmatch("f[ormat]{3,6}", key.casefold()):
+                check_name(key, ["format"], "", "a key")
+        raise InputError("a problem's file needs the key `format`, set to 1 or 2, at its top level")
+    if (version := table.pop("format")) not in FORMATS or isinstance(version, bool):
+        message = f"format is {version!r:.60}, but this release reads format 1 or 2"
+        if type(version) is int and version > max(FORMATS):
+            message += "; a newer release of pyomo_stochplan may read it"
+        raise InputError(message)
+    check_name(table.setdefault("type", DEFAULT_PROBLEM), PROBLEMS, "", "a type of problem")
+    return decode_object(table, "", None)
+
+
+def load(
+    path: FilePath,
+    *,
+    max_megabytes: float = 200,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+) -> Any:
+    """Read a problem from a file. No code is run: a file can name only this library's own data classes.
+
+    Args:
+        path: A `.toml` or `.json` file; or an `.xlsx` workbook or a folder of CSV files, which hold the tables of
+            `PlanningProblem.from_tables` under their names.
+        max_megabytes: The size limit of a file.
+        encoding: The encoding of CSV files, where it is not clear.
+        decimal: The decimal mark in tables, `"."` or `","`, where it is not clear.
+        dayfirst: Whether 01/02/2027 in a table is the first of February, where that is not clear.
+
+    Raises:
+        InputError: The file is not a valid problem. The message gives the place, and the nearest valid key.
+        TooLargeError: The file is past the size limit.
+        OSError: The file cannot be opened.
+    """
+    file = as_path(path)
+    if file.is_dir() or file.suffix.lower() in (".xlsx", ".xlsm"):
+        mark = None if decimal is None else choice(decimal, (".", ","), "decimal")
+        return load_tables(file, encoding, Spelling(mark, dayfirst), max_megabytes)
+    if not file.suffix:
+        file.stat()  # a folder that is not there
+    as_json = _is_json(file)
+    if (encoding, decimal, dayfirst) != (None, None, None):
+        raise InputError(f"encoding, decimal and dayfirst are for workbooks and CSV files, and not for {file.name}")
+    text = decode(read_bytes(file, max_megabytes), file.name, unicode_only=True)
+    try:
+        return _problem(_parse(text, as_json))
+    except InputError as error:
+        raise InputError(f"{file.name}: {error}") from None
+    except RecursionError:
+        raise InputError(f"{file.name}: its lists or tables are nested too deeply") from None
