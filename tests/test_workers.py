@@ -15,7 +15,7 @@ from joblib.externals.loky import get_reusable_executor
 
 import pyomo_stochplan as sp
 from pyomo_stochplan._workers import interruptibly, run_jobs
-from pyomo_stochplan.control.policy_table import DECIDERS
+from pyomo_stochplan.control.policies.table import DECIDERS
 from support import single
 
 COIN = sp.Discrete({0: 0.5, 2: 0.5})

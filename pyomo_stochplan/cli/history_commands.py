@@ -147,7 +147,7 @@ def _refuse_given(context: click.Context, names: Sequence[str], reason: str) -> 
 
 def _own_problem(context: click.Context, path: Path, window: int | None) -> dict[str, Any]:
     """The arguments of `backtest` for a saved problem."""
-    from pyomo_stochplan.control.backtesting.of_problem import default_window
+    from pyomo_stochplan.control.backtest.of_problem import default_window
     from pyomo_stochplan.problems.chain import NetworkProblem
 
     name, parameters = context.params["policy"], context.params["parameters"]
@@ -234,8 +234,8 @@ def _write_example_workbook(path: Path) -> None:
     """A sheet for each of the example's tables, as it would be typed. A workbook that was edited is never replaced."""
     import pandas as pd
 
-    from pyomo_stochplan.files.excel import write_workbook
     from pyomo_stochplan.problems.tables import TABLES
+    from pyomo_stochplan.results.excel import write_workbook
 
     folder = _EXAMPLE / "plant"
     if path.exists():

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 import pyomo_stochplan as sp
+from pyomo_stochplan._paths import is_workbook, write_atomically
 from pyomo_stochplan.cli.messages import printable
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.files.writing import is_workbook, write_atomically
 from pyomo_stochplan.problems.calendar import labels_of
-from pyomo_stochplan.results.base import Printable
-from pyomo_stochplan.results.exports import Tables, flat, named_tables, sheets_of
+from pyomo_stochplan.results.base import Printable, sheets_of
+from pyomo_stochplan.results.exports import Tables, flat, named_tables
 
 _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]")
 """How text begins that a spreadsheet would evaluate; the last four signs are the full-width forms."""
@@ -71,7 +71,7 @@ def deliver(
     files = {} if out is None or workbook else {out / f"{name}.csv": table for name, table in tables.items()}
     keep_inputs([*files, workbook, report], inputs)
     if workbook is not None:
-        from pyomo_stochplan.files.excel import write_workbook  # openpyxl is slow to import
+        from pyomo_stochplan.results.excel import write_workbook  # openpyxl is slow to import
 
         workbook.parent.mkdir(parents=True, exist_ok=True)
         write_workbook(sheets_of(result) | dict(tables), workbook)

@@ -4,41 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from pyomo_stochplan._bisection import least_real
 from pyomo_stochplan._checks import Array, Numbers, probability, spread, whole
+from pyomo_stochplan._tolerances import LEVEL_SLACK
 from pyomo_stochplan.errors import InputError, UnsupportedError
 
 Seed: TypeAlias = "int | np.random.Generator | None"
-
-LEVEL_SLACK = 1e-12
-"""A cdf this close below a level counts as reaching it, so that 0.7 + 0.2 reaches 0.9."""
-
-
-def smallest(holds: Callable[[Array], NDArray[np.bool_]], guess: Array, scale: Array) -> Array:
-    """Element by element, the smallest x from which on `holds(x)` is true: bracket it around `guess`, then bisect."""
-    low, high = guess - scale, guess + scale
-    for doubling in range(200):
-        too_low, too_high = ~holds(high), holds(low)
-        if not (too_low | too_high).any():
-            break
-        step = scale * 2.0**doubling
-        low, high = (
-            np.where(too_low, high, np.where(too_high, low - step, low)),
-            np.where(too_low, high + step, np.where(too_high, low, high)),
-        )
-    else:
-        raise InputError("the demand's cdf does not rise from 0 to 1, so it has no quantile")
-    for _ in range(60):
-        middle = (low + high) / 2
-        good = holds(middle)
-        low, high = np.where(good, low, middle), np.where(good, middle, high)
-    whole_number = np.round(high) + 0.0
-    return np.where(np.abs(high - whole_number) <= 2e-9, whole_number, high)
 
 
 class Demand(ABC):
@@ -94,7 +70,7 @@ class Demand(ABC):
                 "define `quantile`, or use a level below 1"
             )
         mean = np.cumsum(self.expected(periods))
-        return smallest(lambda supply: self.cdf(supply) >= levels - LEVEL_SLACK, mean, np.abs(mean) / 4 + 1e-3)
+        return least_real(lambda supply: self.cdf(supply) >= levels - LEVEL_SLACK, mean, np.abs(mean) / 4 + 1e-3)
 
     def expected_shortage(self, supply: ArrayLike) -> Array:
         """E[(D_t - S_t)+], where the last axis of `supply` holds S_1, S_2, ..."""

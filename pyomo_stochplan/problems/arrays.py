@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_stochplan._bisection import least_real
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.demand.base import Demand, smallest
+from pyomo_stochplan._tolerances import NOTHING
+from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.batch import DemandBatch
-from pyomo_stochplan.problems.costs import NOTHING, PiecewiseCost, call_cost
+from pyomo_stochplan.problems.costs import PiecewiseCost, call_cost
 from pyomo_stochplan.problems.service import FillRate, Service, SoftTarget, required_supply
 
 BY_PERIOD = (
@@ -261,7 +263,7 @@ class PlanningData:
             demand, least = self.demand.subset(rows), np.maximum(self.least_stock[rows], 0)
             scale = least.max(axis=1, keepdims=True)
             wanted = np.where(least > 0, least, scale)
-            enough = smallest(lambda x: x - demand.total + demand.shortage(x) >= wanted, demand.total + wanted, scale)
+            enough = least_real(lambda x: x - demand.total + demand.shortage(x) >= wanted, demand.total + wanted, scale)
             required[rows] = np.maximum(required[rows], np.where(least > 0, enough, -np.inf))
         return required
 

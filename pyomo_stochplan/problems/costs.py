@@ -11,10 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_stochplan._checks import Array, assign, is_sequence, number
+from pyomo_stochplan._tolerances import NOTHING
 from pyomo_stochplan.errors import InputError
-
-NOTHING = 1e-9
-"""A quantity up to this is zero, and pays no fixed cost."""
 
 
 def rounding_error(quantities: Array) -> Array:

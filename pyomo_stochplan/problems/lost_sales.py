@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pyomo_stochplan._bisection import least_real
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan.demand.base import LEVEL_SLACK, Demand, smallest
+from pyomo_stochplan._tolerances import LEVEL_SLACK
+from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.tabular import Scenarios
 from pyomo_stochplan.errors import TooLargeError, UnsupportedError
 from pyomo_stochplan.problems.arrays import PlanningData
@@ -38,7 +40,7 @@ def _cells(law: Demand) -> tuple[Array, Array]:
     except (UnsupportedError, TooLargeError):
         pass
     edges = np.unique([law.quantile(level, 1)[0] for level in _CELL_EDGES[[0, -1]]])
-    inner = smallest(
+    inner = least_real(
         lambda x: law.cdf(x[:, None])[:, 0] >= _CELL_EDGES, np.full(300, edges.mean()), np.ptp(edges) + 1e-9
     )
     edges = np.unique(inner)
@@ -148,7 +150,7 @@ def lost_sales(data: PlanningData, item: int, supply: Array, made_up_from: int |
         arriving = max(float(supply[t]) - arrived, 0.0)
         if not on_target(arriving + error, t, _GRID_ERROR if made_up_from is None else 0.0):
             scale = np.array(abs(mean[t]) + 1e-9)
-            enough = float(smallest(lambda x, t=t: np.array(on_target(float(x), t)), scale, scale))  # type: ignore[misc]
+            enough = float(least_real(lambda x, t=t: np.array(on_target(float(x), t)), scale, scale))  # type: ignore[misc]
             figures.lacking[t] = arrived + enough - supply[t]
             if made_up_from is not None and t >= made_up_from:
                 arriving = enough

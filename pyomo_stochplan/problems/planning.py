@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from importlib import import_module
 from typing import Any
 
 import pandas as pd
@@ -119,13 +118,17 @@ class PlanningProblem:
             >>> problem.periods, str(problem.calendar[-1])
             (2, '2027-02')
         """
-        reader = import_module("pyomo_stochplan.files.problems.from_tables")  # it is built on this module
+        # The reader is built on this module. This is the one import that goes up the layers.
+        from pyomo_stochplan.files.problems.from_tables import from_frames
+
         frames = (items, sources, demand, routes, capacity, components, receipts, settings)
-        return reader.from_frames(cls, frames, others)
+        return from_frames(cls, frames, others)
 
     def to_tables(self) -> dict[str, pd.DataFrame]:
         """The tables from which `from_tables(**tables)` makes this problem again, with its demand period by period."""
-        return import_module("pyomo_stochplan.problems.tables").to_tables(self)
+        from pyomo_stochplan.problems.tables import to_tables  # it is built on this module
+
+        return to_tables(self)
 
     def __eq__(self, other: object) -> bool:
         return same_fields(self, other) if type(other) is type(self) else NotImplemented

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_stochplan._bisection import least_real
 from pyomo_stochplan._checks import Array, Numbers, assign, probability
-from pyomo_stochplan.demand.base import Demand, smallest
+from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.errors import InputError
 
@@ -84,7 +85,7 @@ def fill_rate_supply(demand: DemandBatch, level: Array, mean: Array, shift: Arra
         met = demand.unfilled(supply, shift) <= (1 - level) * mean
         return np.where(demanded, met, supply >= total)
 
-    return np.where(demanded, smallest(holds, total, np.abs(mean) / 2 + 1e-3), -np.inf)
+    return np.where(demanded, least_real(holds, total, np.abs(mean) / 2 + 1e-3), -np.inf)
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,9 @@ from pyomo_stochplan._checks import (
     spread,
     whole,
 )
+from pyomo_stochplan._tolerances import NOTHING
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.problems.costs import NOTHING, PiecewiseCost
+from pyomo_stochplan.problems.costs import PiecewiseCost
 from pyomo_stochplan.problems.items import ByItem, by_item, knowing_items
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import NOTHING
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.problems.chain import network_of
-from pyomo_stochplan.problems.costs import NOTHING
 from pyomo_stochplan.problems.planning import arrays_of
 from pyomo_stochplan.reporting.canvas import BLUE, GREY, INK, ORANGE, RED, Chart, chosen, columns, name_of, period_axis
 from pyomo_stochplan.reporting.stocks import Site, problem_of, sites_of

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from functools import singledispatch
 from html import escape
 from numbers import Integral, Real
 from typing import Any, TypeAlias
@@ -28,15 +27,18 @@ Tables: TypeAlias = dict[str, pd.DataFrame]
 _CELLS, _COLUMNS, _OPEN_ROWS = 25_000, 60, 40
 
 
-@singledispatch
 def tables(result: object) -> Tables:
     """What a report lists, by caption. Long tables begin with the rows that need attention."""
+    match result:
+        case pd.DataFrame():
+            return {"Per period": result}
+        case Plan():
+            return _of_plan(result)
+        case Performance():
+            return _of_run(result)
+        case Backtest():
+            return _of_backtest(result)
     return tables_of(result) if isinstance(result, Printable) else {}
-
-
-@tables.register(pd.DataFrame)
-def _(table: pd.DataFrame) -> Tables:
-    return {"Per period": table}
 
 
 def _worst_first(table: pd.DataFrame) -> pd.DataFrame:
@@ -44,8 +46,7 @@ def _worst_first(table: pd.DataFrame) -> pd.DataFrame:
     return table.iloc[np.argsort(margin.to_numpy(), kind="stable")]
 
 
-@tables.register
-def _(plan: Plan) -> Tables:
+def _of_plan(plan: Plan) -> Tables:
     cells = plan_cells(plan)
     groups, worst = cells.groupby(level=["site", "item"], sort=False), worst_periods(cells)
     items = worst[["measure", "promised", "achieved"]].assign(
@@ -72,8 +73,7 @@ def _for_reading(table: pd.DataFrame, run: Performance) -> pd.DataFrame:
     return table.drop(columns=["sales", "lost"]) if "lost" in table and not table["lost"].any() else table
 
 
-@tables.register
-def _(run: Performance) -> Tables:
+def _of_run(run: Performance) -> Tables:
     items, caption = run.by_item, "Items"
     if "promised" in items and items["promised"].notna().any():
         items, caption = _worst_first(items), "Items, furthest below target first"
@@ -82,8 +82,7 @@ def _(run: Performance) -> Tables:
     return {caption: _for_reading(headed_by_dates(table, calendar), run) for caption, table in listed.items()}
 
 
-@tables.register
-def _(result: Backtest) -> Tables:
+def _of_backtest(result: Backtest) -> Tables:
     ours, textbook = items_of(result, "fit"), items_of(result, "textbook")
     items = ours[["promised", "achieved", "demand", "on_hand", "backlog", "cost"]].copy()
     items.insert(2, "textbook", textbook["achieved"])

@@ -19,7 +19,8 @@ from pyomo_stochplan.reporting.canvas import BLUE, ORANGE, RED, Chart, cost_or_p
 from pyomo_stochplan.reporting.stocks import plan_cells, problem_of
 from pyomo_stochplan.results.notices import quietly
 from pyomo_stochplan.results.plan import Plan
-from pyomo_stochplan.solving.api import solve
+from pyomo_stochplan.solving.options import checked_options
+from pyomo_stochplan.solving.routes import solve_network
 
 _LEVELS = (0.8, 0.85, 0.9, 0.925, 0.95, 0.975, 0.99)
 
@@ -46,11 +47,12 @@ def tradeoff(plan: Plan, levels: Sequence[float] | None = None, time_limit: floa
     planned = [float(promised[0])] if len(promised) == 1 and promised[0] < 1 else []
     tried = np.array(_checked([*_LEVELS, *planned] if levels is None else levels))
     costs, proved = np.full(len(tried), np.nan), np.ones(len(tried), dtype=bool)
+    options = checked_options("auto", "highs", time_limit, None, "raise")
     sign, word = cost_or_profit(plan.expected_cost)
     with quietly(), progress("Solving each level", len(tried), "level") as advance:
         for place, level in enumerate(tried):
             try:
-                solved = solve(_at_level(problem_of(plan), level), time_limit=time_limit)
+                solved = solve_network(_at_level(problem_of(plan), level), options)
                 costs[place], proved[place] = sign * solved.expected_cost, solved.status == "optimal"
             except InfeasibleError:
                 pass

@@ -5,13 +5,13 @@ from __future__ import annotations
 import html
 import os
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 from typing import Literal
 
 import pandas as pd
 
 from pyomo_stochplan.results.dates import calendar_shown, headed_by_dates
+from pyomo_stochplan.results.exports import Tables, named_tables
 
 _SHOWN_ROWS = 24
 
@@ -32,14 +32,19 @@ class Printable:
         """The tables to show, by caption."""
         return {}
 
+    def _first_sheets(self) -> Tables:
+        """What a planner reads first in the workbook: quantities with the items down the side and periods across."""
+        return {}
+
     def to_excel(self, path: str | os.PathLike[str]) -> Path:
         """Write a workbook with a sheet for each table. A plan's first sheet has the items by periods.
 
         Args:
             path: The file, ending in `.xlsx`. An existing file is replaced in one step.
         """
-        writer = import_module("pyomo_stochplan.files.excel")  # it is built on this module
-        return writer.write_result(self, path)
+        from pyomo_stochplan.results.excel import write_workbook  # openpyxl is slow to import
+
+        return write_workbook(sheets_of(self), path)
 
     def __repr__(self) -> str:
         parts = ["\n".join(self._lines())]
@@ -66,6 +71,12 @@ def tables_of(result: Printable) -> dict[str, pd.DataFrame]:
     """The tables that a result prints, by caption."""
     calendar = calendar_shown(result)
     return {caption: headed_by_dates(table, calendar) for caption, table in result._tables().items()}
+
+
+def sheets_of(result: Printable) -> Tables:
+    """The sheets of a result's workbook, in their order."""
+    lines = [line.strip() for line in lines_of(result)]
+    return result._first_sheets() | {"headlines": pd.DataFrame({"headlines": lines})} | named_tables(result)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

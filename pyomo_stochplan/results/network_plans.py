@@ -17,6 +17,8 @@ from pyomo_stochplan.problems.shipping import Shipping, ShippingData
 from pyomo_stochplan.problems.two_stage import PART, PRODUCT, STAGES
 from pyomo_stochplan.problems.variants import with_contracts
 from pyomo_stochplan.results.base import Printable, Result, figure
+from pyomo_stochplan.results.dates import calendar_shown
+from pyomo_stochplan.results.exports import Tables, across
 from pyomo_stochplan.results.plan import Plan, by_period, contract_sizes, orders_of, stock_column, summed_costs, tidy
 from pyomo_stochplan.results.user_terms import carried_tables
 
@@ -43,6 +45,9 @@ class LanePlan(Printable):
 
     def _lines(self) -> list[str]:
         return [f"LanePlan: {figure(self.shipments.quantity.sum())} units for {figure(self.costs.sum())}"]
+
+    def _first_sheets(self) -> Tables:
+        return {"plan": across(self.shipments, "quantity", calendar_shown(self), self.loads["period"].max())}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"Shipments": by_period(self.shipments)}
@@ -129,6 +134,12 @@ class TwoStagePlan(Plan):
         parts = {(first, PART): self.buffers["first"].to_numpy(), (second, PART): self.buffers["inbound"].to_numpy()}
         return (parts if column == "supply" else {}) | super()._stock_column(column, second)
 
+    def _first_sheets(self) -> Tables:
+        made = self.production.assign(stage="stage " + self.production["stage"].astype(str))
+        steps = pd.concat([made[made["stage"] == "stage 1"], self.shipments.assign(stage="shipped"), made])
+        plan = self._across(steps.drop_duplicates(["stage", "period"]), "quantity")
+        return {"plan": plan, "stock": self._across(self.inventory, "on_hand")}
+
     def _tables(self) -> dict[str, pd.DataFrame]:
         table = self.production.pivot(index="period", columns="stage", values="quantity").add_prefix("stage ")
         table.insert(1, "shipped", self.shipments.set_index("period").quantity)
@@ -199,6 +210,11 @@ class SupplyChainPlan(Plan):
 
     def _stock_column(self, column: str, site: str = "") -> dict[tuple[str, str], Array]:
         return {key: row for name, plan in self.sites.items() for key, row in stock_column(plan, column, name).items()}
+
+    def _first_sheets(self) -> Tables:
+        sheets = super()._first_sheets()
+        shipping: Tables = {"shipping": self._across(self.shipments, "quantity")} if len(self.shipments) else {}
+        return {"plan": sheets["plan"]} | shipping | sheets
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = super()._tables() | {"Shipments, by period of leaving": by_period(self.shipments)}

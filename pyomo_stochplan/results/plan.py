@@ -14,13 +14,15 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import NOTHING
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.errors import ServiceWarning
 from pyomo_stochplan.problems.arrays import PlanningData
-from pyomo_stochplan.problems.costs import NOTHING, call_cost, rounding_error
+from pyomo_stochplan.problems.costs import call_cost, rounding_error
 from pyomo_stochplan.problems.lost_sales import lost_sales
 from pyomo_stochplan.results.base import Result, figure
-from pyomo_stochplan.results.dates import in_dates
+from pyomo_stochplan.results.dates import calendar_shown, in_dates
+from pyomo_stochplan.results.exports import Tables, across
 from pyomo_stochplan.results.user_terms import UserTerms, carried_frame, carried_tables
 
 COST_NAMES = ("production", "setup", "overtime", "capacity", "holding", "backorder")
@@ -104,6 +106,12 @@ class Plan(Result):
         if short := int((self.inventory.shortfall > 0).sum()):
             lines.append(f"Targets missed: {short:,} (see inventory.shortfall)")
         return lines
+
+    def _across(self, table: pd.DataFrame, column: str) -> pd.DataFrame:
+        return across(table, column, calendar_shown(self), self.inventory["period"].max())
+
+    def _first_sheets(self) -> Tables:
+        return {"plan": self._across(self.production, "quantity"), "stock": self._across(self.inventory, "on_hand")}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {"Production, by release period": by_period(self.production)}

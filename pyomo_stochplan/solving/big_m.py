@@ -14,9 +14,9 @@ from pyomo_stochplan.blocks.reach import connected
 from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.highs import Engine, Run
-from pyomo_stochplan.engine.optimize import Optimizer, Solution
+from pyomo_stochplan.engine.optimize import Optimizer
 from pyomo_stochplan.engine.program import Program
-from pyomo_stochplan.engine.search import Unbounded
+from pyomo_stochplan.engine.search import Solution, Unbounded
 from pyomo_stochplan.engine.units import largest_by
 from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.solving.compiled import Compiled

@@ -22,9 +22,9 @@ from pyomo_stochplan.problems.shipping import contract_names
 from pyomo_stochplan.problems.variants import with_contracts
 from pyomo_stochplan.results.network_plans import ContractChoice
 from pyomo_stochplan.results.notices import warn_of_early_misses
-from pyomo_stochplan.solving.api import SolveOptions, solve_problem
 from pyomo_stochplan.solving.compiled import Compiled
 from pyomo_stochplan.solving.milp import Outcome, closed_headroom, solve_compiled
+from pyomo_stochplan.solving.options import SolveOptions
 
 _REASON = "the extensive form over the scenarios"
 
@@ -59,8 +59,7 @@ def _solved(model: pyo.ConcreteModel, options: SolveOptions, share: float) -> tu
     return outcome, [round(size.value or 0.0, 9) + 0.0 for size in _first_stage(block, "contract_size")]
 
 
-@solve_problem.register
-def _solve(problem: ContractProblem, options: SolveOptions) -> ContractChoice:
+def choose_contracts(problem: ContractProblem, options: SolveOptions) -> ContractChoice:
     if options.method == "dp":
         raise UnsupportedError("method='dp' does not apply: the choice of contracts has no specialised algorithm")
     chains, weights, mean_chain = scenario_chains(problem)

@@ -18,7 +18,8 @@ from pyomo_stochplan.blocks.base import entries
 from pyomo_stochplan.blocks.limits import limits_set_by_user
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
 from pyomo_stochplan.engine.clock import Allowance, Clock
-from pyomo_stochplan.engine.optimize import Optimizer, Solution
+from pyomo_stochplan.engine.optimize import Optimizer
+from pyomo_stochplan.engine.search import Solution
 from pyomo_stochplan.errors import InfeasibleError, SolveError
 from pyomo_stochplan.results.plan import describe_shortfalls
 from pyomo_stochplan.solving.compiled import Compiled

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import singledispatch
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,9 +15,9 @@ from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.results.notices import quietly
 from pyomo_stochplan.results.plan import Plan
-from pyomo_stochplan.solving.api import SolveOptions
 from pyomo_stochplan.solving.decomposition.api import decompose_or_solve_problem
 from pyomo_stochplan.solving.milp import solve_by_milp
+from pyomo_stochplan.solving.options import SolveOptions
 
 Problem = TypeVar("Problem", bound=NetworkProblem)
 
@@ -57,12 +56,6 @@ class Answer:
         }
 
 
-@singledispatch
-def run_kernel(problem: object, options: SolveOptions) -> Answer:
-    """The answer of the kernel that is exact for a problem, or `NotExact`."""
-    raise NotExact(f"a {type(problem).__name__} has no specialised algorithm")
-
-
 def period_of(where: Array) -> int:
     """The first period, counted from 1, in which a table by row and period is true anywhere."""
     return int(np.atleast_2d(where).any(axis=0).argmax()) + 1
@@ -84,7 +77,12 @@ def refusal(obstacle: NotExact) -> UnsupportedError:
     return UnsupportedError(f"method='dp' does not apply: {obstacle}")
 
 
-def solve_either_way(problem: Problem, options: SolveOptions, plan_of: Callable[[Problem, Answer], Plan]) -> Plan:
+def solve_either_way(
+    problem: Problem,
+    options: SolveOptions,
+    run_kernel: Callable[[Problem, SolveOptions], Answer],
+    plan_of: Callable[[Problem, Answer], Plan],
+) -> Plan:
     """A problem's plan, by its kernel where that is exact and allowed, and else by the MILP."""
     if options.solver != "highs":
         find_solver(options.solver)

@@ -23,7 +23,7 @@ from pyomo_stochplan.blocks.status import Record
 from pyomo_stochplan.problems.costs import rounding_error
 from pyomo_stochplan.problems.lost_sales import lost_sales
 from pyomo_stochplan.results.plan import for_customers
-from pyomo_stochplan.solving.api import SolveOptions
+from pyomo_stochplan.solving.options import SolveOptions
 
 _ROUNDS = 10
 

@@ -20,16 +20,16 @@ from pyomo_stochplan.blocks.models import model_of
 from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.blocks.status import Record
 from pyomo_stochplan.engine.clock import Clock
-from pyomo_stochplan.engine.optimize import DEFAULT_GAP, Optimizer, Solution
+from pyomo_stochplan.engine.optimize import Optimizer
 from pyomo_stochplan.engine.other_solvers import find_solver
-from pyomo_stochplan.engine.search import Unbounded
+from pyomo_stochplan.engine.search import Solution, Unbounded
+from pyomo_stochplan.engine.settings import DEFAULT_GAP
 from pyomo_stochplan.errors import InfeasibleError, SolveError
 from pyomo_stochplan.problems.chain import NetworkProblem, network_of
 from pyomo_stochplan.problems.planning import arrays_of
 from pyomo_stochplan.results.notices import warn_about
 from pyomo_stochplan.results.plan import PRICE_COLUMNS, Plan
 from pyomo_stochplan.solving import resolution
-from pyomo_stochplan.solving.api import SolveOptions
 from pyomo_stochplan.solving.big_m import (
     gains_without_end,
     repriced,
@@ -44,6 +44,7 @@ from pyomo_stochplan.solving.compiled import Compiled
 from pyomo_stochplan.solving.diagnosis import allowance, explain
 from pyomo_stochplan.solving.elastic import Elastic
 from pyomo_stochplan.solving.lost_sales import solve_and_load
+from pyomo_stochplan.solving.options import SolveOptions
 
 _WIDENINGS, _GROWTH = 4, 100.0
 _Closest = tuple[Elastic, Optimizer, Solution | None]

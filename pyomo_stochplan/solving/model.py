@@ -11,9 +11,8 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._families import load_family
 from pyomo_stochplan.blocks.base import Build, LibraryBlockData
-from pyomo_stochplan.blocks.models import STEERING, apply_customize, model_of
+from pyomo_stochplan.blocks.models import STEERING, Customize, apply_customize, model_of
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
 from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.blocks.status import Record, remember
@@ -23,17 +22,20 @@ from pyomo_stochplan.errors import InfeasibleError, SolveError, TooLargeError, U
 from pyomo_stochplan.problems.calendar import Calendar, calendar_of, same_calendar
 from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.problems.network import SiteProblem
+from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.results.base import Result
 from pyomo_stochplan.results.dates import dated_messages
 from pyomo_stochplan.results.notices import warn_about
 from pyomo_stochplan.results.plan import Plan, warn_user
-from pyomo_stochplan.solving.api import Customized, SolveOptions, solve_problem
 from pyomo_stochplan.solving.compiled import Compiled
 from pyomo_stochplan.solving.decomposition.api import decompose_or_solve_model
 from pyomo_stochplan.solving.edits import first_edit
-from pyomo_stochplan.solving.kernel_paths import Answer, NotExact, Short, milp_prices, refusal, run_kernel
+from pyomo_stochplan.solving.kernel_paths import Answer, NotExact, Short, milp_prices, refusal
 from pyomo_stochplan.solving.lost_sales import solve_and_load
 from pyomo_stochplan.solving.milp import Outcome
+from pyomo_stochplan.solving.options import SolveOptions
+from pyomo_stochplan.solving.planning_kernels import run_planning_kernel
+from pyomo_stochplan.solving.two_stage import run_two_stage_kernel
 
 
 def _outermost(compiled: Compiled) -> list[LibraryBlockData]:
@@ -54,8 +56,9 @@ def _covered_blocks(compiled: Compiled) -> list[ProblemBlockData]:
 
 
 def _answer(block: ProblemBlockData, options: SolveOptions) -> Answer:
-    load_family("solving", type(block.problem))
-    return run_kernel(block.problem, options)
+    if isinstance(block.problem, PlanningProblem):
+        return run_planning_kernel(block.problem, options)
+    return run_two_stage_kernel(block.problem, options)
 
 
 def _decided(compiled: Compiled, blocks: Sequence[ProblemBlockData], answers: Sequence[Answer]) -> tuple[Array, Array]:
@@ -179,8 +182,8 @@ def load_suffixes(outcome: Outcome) -> None:
             suffix.update(outcome.duals(of_rows=suffix.local_name == "dual"))
 
 
-@solve_problem.register
-def _solve(model: BlockData, options: SolveOptions) -> Result:
+def solve_users_model(model: BlockData, options: SolveOptions) -> Result:
+    """Solve a model that the user has built, and load the solution into it."""
     outcome = solve_model(model, options)
     load(outcome)
     record = outcome.record
@@ -193,16 +196,15 @@ def _solve(model: BlockData, options: SolveOptions) -> Result:
     )
 
 
-@solve_problem.register
-def _solve_customized(request: Customized, options: SolveOptions) -> Plan:
-    problem = request.problem
+def solve_customized(problem: object, customize: Customize, options: SolveOptions) -> Plan:
+    """The plan of a problem to whose block the user's function adds."""
     if not isinstance(problem, NetworkProblem):
         raise UnsupportedError(
             "customize applies to a planning problem, a two-stage problem or a supply chain, "
             f"not to a {type(problem).__name__}"
         )
     model = model_of(problem, Build())
-    apply_customize(request.customize, model.plan)
+    apply_customize(customize, model.plan)
     outcome = solve_and_load(model.plan.as_sites(), partial(_outcome, model), options)
     plan, missed = model.plan.operable_plan(outcome.record)
     if model.plan.cost_is_steered():

@@ -17,9 +17,9 @@ from pyomo_stochplan.problems.movements import supply_at
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.results.notices import warn_about
 from pyomo_stochplan.results.plan import Plan, early_misses, plan_fields
-from pyomo_stochplan.solving import planning_kernels  # noqa: F401  (registers them)
-from pyomo_stochplan.solving.api import SolveOptions, solve_problem
 from pyomo_stochplan.solving.kernel_paths import Answer, milp_prices, net_requirements, solve_either_way
+from pyomo_stochplan.solving.options import SolveOptions
+from pyomo_stochplan.solving.planning_kernels import run_planning_kernel
 
 
 def priced(
@@ -51,7 +51,7 @@ def _reference(problem: PlanningProblem) -> Plan | None:
     )
     items = [Item(name, row, max_inventory=0) for name, row in zip(data.items, need)]
     try:
-        made = _solve(replace(problem, items=items), SolveOptions()).production.quantity
+        made = solve_planning(replace(problem, items=items), SolveOptions()).production.quantity
     except InfeasibleError:
         return None
     quantity = np.zeros(data.unit_cost.shape)
@@ -63,7 +63,6 @@ def _reference(problem: PlanningProblem) -> Plan | None:
     )
 
 
-@solve_problem.register
-def _solve(problem: PlanningProblem, options: SolveOptions) -> Plan:
-    plan = solve_either_way(problem, options, _plan)
+def solve_planning(problem: PlanningProblem, options: SolveOptions) -> Plan:
+    plan = solve_either_way(problem, options, run_planning_kernel, _plan)
     return replace(plan, _reference=partial(_reference, problem)) if arrays_of(problem).soft.any() else plan

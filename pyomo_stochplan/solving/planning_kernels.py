@@ -7,13 +7,13 @@ import numpy as np
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.engine.clock import Clock
-from pyomo_stochplan.engine.optimize import DEFAULT_GAP
+from pyomo_stochplan.engine.settings import DEFAULT_GAP
 from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.problems.arrays import PlanningData, supply_floor
 from pyomo_stochplan.problems.features import CORE, PLANNING, SELLING, Support
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
-from pyomo_stochplan.solving.api import SolveOptions
-from pyomo_stochplan.solving.kernel_paths import Answer, NotExact, Short, net_requirements, period_of, run_kernel
+from pyomo_stochplan.solving.kernel_paths import Answer, NotExact, Short, net_requirements, period_of
+from pyomo_stochplan.solving.options import SolveOptions
 
 SUPPORT = Support(PLANNING, CORE | {"Item.price"}, refused=SELLING - {"Item.price"})
 """The checks below name the item and the period in which one of these rules a kernel out."""
@@ -201,8 +201,8 @@ def _exchange(data: PlanningData, options: SolveOptions) -> Answer:
     )
 
 
-@run_kernel.register
-def _run(problem: PlanningProblem, options: SolveOptions) -> Answer:
+def run_planning_kernel(problem: PlanningProblem, options: SolveOptions) -> Answer:
+    """The answer of the kernel that is exact for the problem, or `NotExact`."""
     if obstacle := SUPPORT.obstacle(problem):
         raise NotExact(obstacle)
     data = arrays_of(problem)

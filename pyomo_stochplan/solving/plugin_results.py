@@ -35,9 +35,9 @@ from pyomo_stochplan.blocks.status import Snapshot, remember
 from pyomo_stochplan.engine.optimize import Optimizer
 from pyomo_stochplan.engine.search import OutOfTime, Unbounded
 from pyomo_stochplan.errors import InfeasibleError, SolveError, UnsupportedError
-from pyomo_stochplan.solving.api import SolveOptions, checked_options
 from pyomo_stochplan.solving.milp import Outcome
 from pyomo_stochplan.solving.model import load, load_suffixes, solve_model
+from pyomo_stochplan.solving.options import SolveOptions, checked_options
 
 _AN_INSTANT = 1e-9
 """Seconds. Pyomo allows a time limit of 0."""

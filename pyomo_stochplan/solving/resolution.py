@@ -12,8 +12,8 @@ import numpy as np
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.engine.audit import beyond_the_solver
-from pyomo_stochplan.engine.optimize import Solution
 from pyomo_stochplan.engine.program import Program
+from pyomo_stochplan.engine.search import Solution
 from pyomo_stochplan.engine.units import forced, largest_beside
 from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.solving.compiled import Compiled

@@ -22,7 +22,6 @@ from pyomo_stochplan.problems.two_stage import PART, TwoStageProblem, stages_of
 from pyomo_stochplan.results.network_plans import TwoStagePlan, lane_plan, two_stage_fields
 from pyomo_stochplan.results.notices import warn_about
 from pyomo_stochplan.results.plan import Plan, tidy
-from pyomo_stochplan.solving.api import SolveOptions, solve_problem
 from pyomo_stochplan.solving.kernel_paths import (
     Answer,
     NotExact,
@@ -30,9 +29,9 @@ from pyomo_stochplan.solving.kernel_paths import (
     milp_prices,
     net_requirements,
     period_of,
-    run_kernel,
     solve_either_way,
 )
+from pyomo_stochplan.solving.options import SolveOptions
 from pyomo_stochplan.solving.planning import priced
 from stochplan_solvers._inputs import Violation
 from stochplan_solvers.two_stage_model import Chain, Shortage, TwoStageData
@@ -78,8 +77,8 @@ def _concave(instance: TwoStageData, tariff: PiecewiseCost, options: SolveOption
     return concave(instance, tariff.breakpoints, tariff.slopes, max_bytes=room)
 
 
-@run_kernel.register
-def _run(problem: TwoStageProblem, options: SolveOptions) -> Answer:
+def run_two_stage_kernel(problem: TwoStageProblem, options: SolveOptions) -> Answer:
+    """The answer of the kernel that is exact for the problem, or `NotExact`."""
     from stochplan_solvers.two_stage import fixed_linear
 
     if obstacle := SUPPORT.obstacle(problem):
@@ -156,6 +155,5 @@ def _plan(problem: TwoStageProblem, answer: Answer) -> TwoStagePlan:
     return plan
 
 
-@solve_problem.register
-def _solve(problem: TwoStageProblem, options: SolveOptions) -> Plan:
-    return solve_either_way(problem, options, _plan)
+def solve_two_stage(problem: TwoStageProblem, options: SolveOptions) -> Plan:
+    return solve_either_way(problem, options, run_two_stage_kernel, _plan)

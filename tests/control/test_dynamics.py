@@ -7,8 +7,8 @@ from pytest import approx
 
 from customizations import known_problem
 from instances import generators
-from pyomo_stochplan.control.dynamics import Decisions, opening_state, step
-from pyomo_stochplan.control.system import System
+from pyomo_stochplan.control.system.step import Decisions, opening_state, step
+from pyomo_stochplan.control.system.system import System
 from support import model_for
 
 

@@ -11,7 +11,7 @@ from pytest import approx
 import instances
 import pyomo_stochplan as sp
 from instances import generators, maybe, pick
-from pyomo_stochplan.control.rolling import windows as rolling
+from pyomo_stochplan.control.policies.rolling import builder as rolling
 from pyomo_stochplan.engine import parametric, regions
 from pyomo_stochplan.problems.arrays import PlanningData
 from pyomo_stochplan.problems.variants import with_periods

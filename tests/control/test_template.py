@@ -11,7 +11,7 @@ from pytest import approx
 import pyomo_stochplan as sp
 from customizations import customization
 from instances import generators, pick
-from pyomo_stochplan.control.rolling import windows
+from pyomo_stochplan.control.policies.rolling import builder as windows
 from support import single
 
 PLANT = single(sp.Normal(10, 3), 14, backorder_cost=4, capacity=13, overtime_cost=1, lead_time=1, unit_cost=2)

@@ -10,7 +10,7 @@ import pytest
 import pyomo_stochplan as sp
 from files.plant import PLANT, TEXTS, plant_tables
 from files.saved_problems import planning, supply_chain, two_stage
-from pyomo_stochplan.files import excel
+from pyomo_stochplan.results import excel
 from support import single
 
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyomo_stochplan as sp
-from pyomo_stochplan.control.backtesting.one_source import Setting, _orders, _solved
+from pyomo_stochplan.control.backtest.one_source import Setting, _orders, _solved
 
 
 @pytest.mark.parametrize("capacity", [None, 0.9])

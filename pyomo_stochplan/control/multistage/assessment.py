@@ -13,16 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_stochplan.control import markov
-from pyomo_stochplan.control.api import RunOptions
-from pyomo_stochplan.control.dynamics import Decisions, SystemState
-from pyomo_stochplan.control.evaluation import endless
+from pyomo_stochplan.control.evaluate import markov
+from pyomo_stochplan.control.evaluate.exact import endless
 from pyomo_stochplan.control.multistage.decider import Controls, DynamicDecider
 from pyomo_stochplan.control.multistage.model import StagedModel
 from pyomo_stochplan.control.multistage.training import Training
-from pyomo_stochplan.control.simulation import Simulation
-from pyomo_stochplan.control.system import System
-from pyomo_stochplan.control.totals import performance, served_stocks
+from pyomo_stochplan.control.options import RunOptions
+from pyomo_stochplan.control.simulate.simulation import Simulation
+from pyomo_stochplan.control.simulate.totals import performance, served_stocks
+from pyomo_stochplan.control.system.step import Decisions, SystemState
+from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import TooLargeError, UnsupportedError
 from pyomo_stochplan.results.intervals import Estimate, sampled
 from pyomo_stochplan.results.notices import quietly

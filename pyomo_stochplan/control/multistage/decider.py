@@ -10,14 +10,14 @@ from scipy import sparse
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.models import STEERING
-from pyomo_stochplan.control.amounts import BoundTerms, PeriodTerms
-from pyomo_stochplan.control.deciders import Decider
-from pyomo_stochplan.control.dynamics import Decisions, SystemState
 from pyomo_stochplan.control.multistage.model import StagedModel
 from pyomo_stochplan.control.multistage.rule import MISSED, Rule, RuleAtWork, check_status
 from pyomo_stochplan.control.multistage.stages import Slack
 from pyomo_stochplan.control.multistage.states import StateLayout
-from pyomo_stochplan.control.system import System
+from pyomo_stochplan.control.policies.decider import Decider
+from pyomo_stochplan.control.system.step import Decisions, SystemState
+from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.control.system.user_terms import BoundTerms, PeriodTerms
 from pyomo_stochplan.errors import InfeasibleError, InputError
 from pyomo_stochplan.results.plan import tidy
 from pyomo_stochplan.results.user_terms import UserTerms

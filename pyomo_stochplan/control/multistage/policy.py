@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pyomo_stochplan.control.api import Trained
-from pyomo_stochplan.control.deciders import Decider
-from pyomo_stochplan.control.system import System
-from pyomo_stochplan.control.today import orders_table, system_of, todays_carried, todays_state
+from pyomo_stochplan.control.policies.decider import Decider
+from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.control.system.today import orders_table, system_of, todays_carried, todays_state
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.results.base import Printable, figure
@@ -21,7 +20,7 @@ if TYPE_CHECKING:
     from pyomo_stochplan.control.multistage.decider import Controls
 
 
-class DynamicPolicy(Trained, Printable):
+class DynamicPolicy(Printable):
     """A policy that looks ahead to what later orders can do, with a bound on what any policy can reach.
 
     `tune(problem, DynamicPolicy)` trains one. In each period it solves that period of the problem's own model, with the

@@ -20,7 +20,7 @@ from pyomo_stochplan.blocks.curves import UserCost
 from pyomo_stochplan.blocks.models import Customize, apply_customize, model_of
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
 from pyomo_stochplan.blocks.terms import read_terms
-from pyomo_stochplan.control.system import System
+from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.results.user_terms import UserTerms
 from pyomo_stochplan.solving.compiled import Compiled

@@ -17,7 +17,7 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.multistage.laws import Law
 from pyomo_stochplan.control.multistage.reading import Forms, Reading
 from pyomo_stochplan.control.multistage.states import StateLayout, shortest_leads
-from pyomo_stochplan.control.system import System
+from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.results.user_terms import AFTER_DEMAND
 

@@ -14,8 +14,7 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan._threads import one_thread
 from pyomo_stochplan.blocks.models import STEERING
-from pyomo_stochplan.control.api import RunOptions
-from pyomo_stochplan.control.evaluation import endless
+from pyomo_stochplan.control.evaluate.exact import endless
 from pyomo_stochplan.control.multistage.assessment import Assessment, Assessor
 from pyomo_stochplan.control.multistage.decider import Controls, controls_of
 from pyomo_stochplan.control.multistage.long_run import has_steady_state
@@ -32,8 +31,9 @@ from pyomo_stochplan.control.multistage.training import (
     Training,
     Watch,
 )
-from pyomo_stochplan.control.system import System
-from pyomo_stochplan.control.totals import check_warmup
+from pyomo_stochplan.control.options import RunOptions
+from pyomo_stochplan.control.simulate.totals import check_warmup
+from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InfeasibleError
 from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.results.plan import warn_user

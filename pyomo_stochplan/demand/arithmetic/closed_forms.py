@@ -7,8 +7,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import special
 
+from pyomo_stochplan._bisection import least_whole_between
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.demand.base import LEVEL_SLACK
+from pyomo_stochplan._tolerances import LEVEL_SLACK
 
 ROUNDING = 1e-9
 """Supply this close below a possible demand covers it: sums of floats and solvers' answers are not exact."""
@@ -66,11 +67,7 @@ def _count_quantile(law: PoissonLaw | NegativeBinomialLaw, level: Array, varianc
     sd = np.sqrt(variance)
     low = np.maximum(np.floor(law.mean - sd * np.sqrt((1 - level) / level)) - 1, -1)
     high = np.ceil(law.mean + sd * np.sqrt(level / (1 - level)))
-    while (high - low > np.maximum(np.spacing(high), 1)).any():  # beyond 2**53, floats skip whole numbers
-        middle = np.ceil((low + high) / 2)
-        reached = law.cdf(middle) >= level - LEVEL_SLACK
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return np.asarray(high)
+    return least_whole_between(lambda count: law.cdf(count) >= level - LEVEL_SLACK, low, high)
 
 
 class PoissonLaw(NamedTuple):

@@ -12,8 +12,8 @@ from scipy import fft
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan._tolerances import LEVEL_SLACK
 from pyomo_stochplan.demand.arithmetic.closed_forms import covering
-from pyomo_stochplan.demand.base import LEVEL_SLACK
 from pyomo_stochplan.errors import TooLargeError
 
 _MOST_VALUES = 20_000_000

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import LEVEL_SLACK
 from pyomo_stochplan.demand.arithmetic.closed_forms import covering
-from pyomo_stochplan.demand.base import LEVEL_SLACK
 
 _LOWER = [0, 0.001, 0.005, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4]
 _UPPER = [0.6, 0.7, 0.75, 0.8, 0.85, 0.875, 0.9, 0.925, 0.95, 0.965, 0.975, 0.98, 0.985, 0.99, 0.995, 0.998, 0.999]

@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import codecs
-import os
 import re
 from pathlib import Path
-from typing import TypeAlias
 
 from pyomo_stochplan._checks import number
 from pyomo_stochplan.errors import InputError, TooLargeError
 from pyomo_stochplan.files.wording import warn
-
-FilePath: TypeAlias = str | os.PathLike[str]
 
 MAX_MEGABYTES = 50.0
 _MARKS = (
@@ -27,13 +23,6 @@ _ALIKE = ("gb18030", "big5", "cp949")
 """Chinese and Korean use the same pairs of bytes."""
 _FOREIGN = re.compile(rb"[^\r\n,;\t\"]{0,40}[\x80-\xff][^\r\n,;\t\"]{0,40}")
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]")
-
-
-def as_path(path: FilePath) -> Path:
-    """A user's path, with `~` expanded."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be a file's name or a Path, not {path!r:.60}")
-    return Path(os.path.expanduser(path))
 
 
 def check_size(size: float, max_megabytes: float, what: str) -> None:

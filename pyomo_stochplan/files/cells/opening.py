@@ -8,8 +8,9 @@ import itertools
 import re
 from collections.abc import Iterator
 
+from pyomo_stochplan._paths import FilePath, as_path
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.files.cells.decoding import FilePath, as_path, decode, read_bytes
+from pyomo_stochplan.files.cells.decoding import decode, read_bytes
 from pyomo_stochplan.files.cells.sheet import Row, Sheet, from_rows
 
 _SEPARATORS = "\t;,|"

@@ -11,9 +11,10 @@ import pandas as pd
 
 from pyomo_stochplan._checks import Array, choice
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan._paths import FilePath
 from pyomo_stochplan.errors import InputError, TooLargeError
 from pyomo_stochplan.files.cells.dates import read_dates
-from pyomo_stochplan.files.cells.decoding import MAX_MEGABYTES, FilePath
+from pyomo_stochplan.files.cells.decoding import MAX_MEGABYTES
 from pyomo_stochplan.files.cells.numbers import read_numbers
 from pyomo_stochplan.files.cells.opening import read_sheet
 from pyomo_stochplan.files.cells.sheet import Sheet

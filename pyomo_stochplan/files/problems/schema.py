@@ -19,7 +19,6 @@ from typing import Any, NamedTuple, NoReturn, Union, get_args, get_origin, get_t
 import numpy as np
 
 import pyomo_stochplan
-from pyomo_stochplan._families import family_problems
 from pyomo_stochplan.demand.adapters import SciPyDemand
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.builtin import PerPeriod
@@ -33,7 +32,7 @@ from pyomo_stochplan.problems.shipping import Shipping
 DEFAULT_PROBLEM = "PlanningProblem"
 PROBLEMS = (
     *(DEFAULT_PROBLEM, "TwoStageProblem", "SupplyChain", "ContractProblem"),
-    *family_problems(),
+    *("NoBCProblem", "MakeToOrderProblem", "PushPullProblem", "PeriodicPushPullProblem"),
 )
 CLASSES = (
     *PROBLEMS,

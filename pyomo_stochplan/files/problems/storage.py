@@ -13,8 +13,9 @@ import pandas as pd
 import tomli_w
 
 from pyomo_stochplan._checks import choice
+from pyomo_stochplan._paths import FilePath, as_path, is_workbook, write_atomically
 from pyomo_stochplan.errors import InputError, UnsupportedError
-from pyomo_stochplan.files.cells.decoding import FilePath, as_path, decode, read_bytes
+from pyomo_stochplan.files.cells.decoding import decode, read_bytes
 from pyomo_stochplan.files.problems.names import Spelling
 from pyomo_stochplan.files.problems.schema import (
     DEFAULT_PROBLEM,
@@ -26,7 +27,6 @@ from pyomo_stochplan.files.problems.schema import (
     format_of,
 )
 from pyomo_stochplan.files.problems.table_files import load_tables
-from pyomo_stochplan.files.writing import is_workbook, write_atomically
 from pyomo_stochplan.problems.planning import PlanningProblem
 
 FORMATS = (1, 2)
@@ -54,7 +54,7 @@ def _compact(match: re.Match[str]) -> str:
 
 
 def _save_workbook(problem: object, file: Path) -> None:
-    from pyomo_stochplan.files.excel import write_workbook  # openpyxl is slow to import
+    from pyomo_stochplan.results.excel import write_workbook  # openpyxl is slow to import
 
     if not isinstance(problem, PlanningProblem):
         raise UnsupportedError(f"a workbook holds a PlanningProblem: save a {type(problem).__name__} as .toml or .json")

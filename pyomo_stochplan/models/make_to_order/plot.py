@@ -12,7 +12,6 @@ from pyomo_stochplan.models.make_to_order.result import BookRule, phases_of
 from pyomo_stochplan.models.mdp.plot import action_grid, action_map, held_states, state_slice
 from pyomo_stochplan.models.mdp.result import problem_for
 from pyomo_stochplan.reporting.canvas import Chart
-from pyomo_stochplan.reporting.plots import bound_views, family_views
 from stochplan_solvers.make_to_order_renewal import book_means, order_means
 
 
@@ -32,6 +31,3 @@ def policy_map(rule: BookRule, state: object = None, problem: object = None) -> 
     grid = action_grid(rule.to_frame(chosen, **states), varying, "cover")
     panel = partial(action_map, grid, "Periods of orders to make; 0 is to wait")
     return Chart(f"Policy{held_states(states, varying)}", [panel], 3.4)
-
-
-family_views.register(BookRule, partial(bound_views, policy=policy_map))

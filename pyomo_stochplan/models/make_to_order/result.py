@@ -14,7 +14,7 @@ from pyomo_stochplan._checks import Array, in_period_order, is_sequence, whole
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.models.make_to_order.problem import MakeToOrderProblem, forcing_level, order_pmfs
 from pyomo_stochplan.models.mdp.counts import upper_end
-from pyomo_stochplan.models.mdp.result import preview, problem_for, state_grid
+from pyomo_stochplan.models.mdp.result import problem_for, state_grid
 from stochplan_solvers.make_to_order_renewal import book_means, order_means, total
 
 Decider: TypeAlias = Callable[..., Array]
@@ -174,12 +174,10 @@ class MakeToOrderPolicy(BookRule):
 
         return decide
 
-
-@preview.register
-def _preview(policy: MakeToOrderPolicy) -> dict[str, pd.DataFrame]:
-    typical = np.round(book_means(order_means(order_pmfs(policy.problem)))).astype(int)
-    fixed = {f"due_{i}": int(mean) for i, mean in enumerate(typical[2:], 3)}
-    table = policy.to_frame(None, **fixed)
-    first = table[table.cover > 0].groupby(list(table.columns[1:-1]) or np.zeros((table.cover > 0).sum())).first()
-    shown = first.rename(columns={"due_1": "from due_1"}).reset_index(drop=len(typical) == 1)
-    return {"When to produce" + (", with typical later orders" if fixed else ""): shown}
+    def _preview(self) -> dict[str, pd.DataFrame]:
+        typical = np.round(book_means(order_means(order_pmfs(self.problem)))).astype(int)
+        fixed = {f"due_{i}": int(mean) for i, mean in enumerate(typical[2:], 3)}
+        table = self.to_frame(None, **fixed)
+        first = table[table.cover > 0].groupby(list(table.columns[1:-1]) or np.zeros((table.cover > 0).sum())).first()
+        shown = first.rename(columns={"due_1": "from due_1"}).reset_index(drop=len(typical) == 1)
+        return {"When to produce" + (", with typical later orders" if fixed else ""): shown}

@@ -14,7 +14,7 @@ import pandas as pd
 
 from pyomo_stochplan._checks import Array, as_dict
 from pyomo_stochplan._workers import Advance
-from pyomo_stochplan.control.api import RunOptions, evaluate_problem, simulate_problem, tune_problem
+from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.models.make_to_order.problem import MakeToOrderProblem, forcing_level, order_pmfs
 from pyomo_stochplan.models.make_to_order.result import BookRule, Decider, Prepared, prepared_for, reach_of, top_of
@@ -139,8 +139,7 @@ def _performance(problem: MakeToOrderProblem, averages: Averages) -> Performance
     return exactly(costs, 1 - averages.behind, 1 - averages.missed / renewal.order_means(order_pmfs(problem)).sum())
 
 
-@evaluate_problem.register
-def _evaluate(problem: MakeToOrderProblem, policy: object, options: RunOptions) -> Performance:
+def evaluate_make_to_order(problem: MakeToOrderProblem, policy: object, options: RunOptions) -> Performance:
     return _performance(problem, _averages(problem, _rule(problem, policy)))
 
 
@@ -187,8 +186,7 @@ def _best_cycle(problem: MakeToOrderProblem) -> int:
     return min(cycle for cycle, parts in costs.items() if parts.sum() <= least * (1 + 1e-12))
 
 
-@tune_problem.register
-def _tune(problem: MakeToOrderProblem, policy_class: type, options: RunOptions) -> BookRule:
+def tune_make_to_order(problem: MakeToOrderProblem, policy_class: type, options: RunOptions) -> BookRule:
     require_class(policy_class, (XTRule, RefinedXTRule, SilverMealRule, CyclicRule), problem)
     if policy_class is SilverMealRule:
         return SilverMealRule(problem=problem)
@@ -264,6 +262,5 @@ def _run_once(problem: MakeToOrderProblem, policy: object, options: RunOptions) 
     return run_paths(run, _COSTS, paths, periods, options, rates=rates, random=random, demands=demands)
 
 
-@simulate_problem.register
-def _simulate(problem: MakeToOrderProblem, policy: object, options: RunOptions) -> Performance:
+def simulate_make_to_order(problem: MakeToOrderProblem, policy: object, options: RunOptions) -> Performance:
     return until_steady(partial(_run_once, problem, policy), options, _DEFAULT_PERIODS, _HARMLESS_DRIFT)

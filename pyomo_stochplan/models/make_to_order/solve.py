@@ -12,7 +12,7 @@ from pyomo_stochplan.models.make_to_order.result import MakeToOrderPolicy, book_
 from pyomo_stochplan.models.mdp.counts import upper_end
 from pyomo_stochplan.models.mdp.result import PolicySolution
 from pyomo_stochplan.models.mdp.solve import DEFAULT_GAP, monitored, requested_gap
-from pyomo_stochplan.solving.api import SolveOptions, solve_problem
+from pyomo_stochplan.solving.options import SolveOptions
 from stochplan_solvers.make_to_order import optimize, working_bytes
 
 
@@ -35,8 +35,7 @@ def affordable_sizes(
     return sizes, beyond
 
 
-@solve_problem.register
-def _solve(problem: MakeToOrderProblem, options: SolveOptions) -> PolicySolution[MakeToOrderPolicy]:
+def solve_make_to_order(problem: MakeToOrderProblem, options: SolveOptions) -> PolicySolution[MakeToOrderPolicy]:
     gap, pmfs = requested_gap(problem, options), order_pmfs(problem)
     advice = "Count orders in larger units, merge lead times, or use tune(problem, XTRule), which needs no state space."
     sizes, beyond = affordable_sizes(pmfs, forcing_level(problem), min(gap, DEFAULT_GAP), advice)

@@ -14,8 +14,6 @@ from matplotlib.ticker import MaxNLocator
 
 from pyomo_stochplan._checks import as_dict, is_sequence, known
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.models.mdp.result import PolicySolution
-from pyomo_stochplan.reporting.plots import Views, family_views, views
 
 _IDLE = "#eef0f3"
 
@@ -76,8 +74,3 @@ def held_states(states: Mapping[str, Any], varying: list[str]) -> str:
     """Words for a title, on the components that do not vary."""
     held = [f"{name} = {value}" for name, value in states.items() if name not in varying]
     return f", at {', '.join(held[:5])}{', …' if len(held) > 5 else ''}" if held else ""
-
-
-@family_views.register(PolicySolution)
-def _solution_views(solution: PolicySolution[object]) -> Views:
-    return views(solution.policy)

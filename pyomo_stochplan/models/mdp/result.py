@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import singledispatch
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,14 +15,16 @@ from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.results.base import Result
 
-Policy = TypeVar("Policy")
+
+class Tabulated(Protocol):
+    """A policy that `solve` gives."""
+
+    def _preview(self) -> dict[str, pd.DataFrame]:
+        """The tables by which a solution shows the policy, by caption."""
+
+
+Policy = TypeVar("Policy", bound=Tabulated)
 Problem = TypeVar("Problem")
-
-
-@singledispatch
-def preview(policy: object) -> dict[str, pd.DataFrame]:
-    """The tables by which a solution shows its policy. Each kind of policy registers its own."""
-    return {}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -53,7 +54,7 @@ class PolicySolution(Result, Generic[Policy]):
         return [*super()._lines(), f"States: {self.states:,} ({limits})", edge]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return preview(self.policy)
+        return self.policy._preview()
 
 
 def state_grid(ranges: Mapping[str, range], chosen: Mapping[str, Any]) -> dict[str, Array]:

@@ -14,8 +14,8 @@ from pyomo_stochplan._checks import LARGEST, Array, first_where, in_period_order
 from pyomo_stochplan._memory import require_memory, require_time
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan._workers import Advance, run_jobs, worker_count
-from pyomo_stochplan.control.api import RunOptions
-from pyomo_stochplan.control.long_run import NoSteadyState, drift
+from pyomo_stochplan.control.options import RunOptions
+from pyomo_stochplan.control.simulate.long_run import NoSteadyState, drift
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.rare_demand import unseen_demand
 from pyomo_stochplan.errors import InputError, UnsupportedError
@@ -119,7 +119,7 @@ def until_steady(
         costs.append(run.cost.mean)
         if len(costs) > 2 and costs[-1] - costs[-2] > _STEADY_GROWTH * (costs[-2] - costs[-3]) > 0:
             break
-        warmup, measured = warmup + measured // 2, 2 * measured  # type: ignore[assignment]
+        warmup, measured = warmup + measured // 2, 2 * measured
     raise NoSteadyState(
         f"the cost has not settled, but went from {costs[0]:.4g} to {costs[-1]:.4g} as the paths grew longer, so no "
         "steady state is found. The policy supplies less than is demanded, or barely more. Give `periods` for the mean "

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan.errors import UnsupportedError
-from pyomo_stochplan.solving.api import SolveOptions
+from pyomo_stochplan.solving.options import SolveOptions
 
 DEFAULT_GAP = 1e-8
 _SMALLEST_GAP = 1e-10

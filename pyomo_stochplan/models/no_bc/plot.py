@@ -15,7 +15,6 @@ from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.models.mdp.plot import action_map, chosen_states
 from pyomo_stochplan.models.no_bc.result import UNLIMITED, NoBCRule, NoBCSolution, priorities_of
 from pyomo_stochplan.reporting.canvas import BLUE, INK, ROWS, Chart, bars, columns, list_height, name_of
-from pyomo_stochplan.reporting.plots import Views, bound_views, family_views, views, views_needing_options
 from stochplan_solvers.no_bc_rule import produce
 
 
@@ -76,22 +75,3 @@ def shortfall(solution: NoBCSolution) -> Chart:
         axes.set(xlabel="Units below the total after production", ylabel="% of periods further below")
 
     return Chart("How far capacity leaves stock short of its targets", [panel])
-
-
-@family_views.register
-def _rule_views(rule: NoBCRule) -> Views:
-    if len(rule.items) == 1:
-        return bound_views(rule, targets=targets)
-    return bound_views(rule, targets=targets, policy=policy_map)
-
-
-@family_views.register
-def _solution_views(solution: NoBCSolution) -> Views:
-    return views(solution.policy) | bound_views(solution, shortfall=shortfall)
-
-
-@views_needing_options.register
-def _needing_a_capacity(result: NoBCRule | NoBCSolution) -> set[str]:
-    """The map is for one capacity, which the user must choose if it is random."""
-    rule = result.policy if isinstance(result, NoBCSolution) else result
-    return {"policy"} if rule.capacity is None else set()

@@ -14,7 +14,7 @@ from pyomo_stochplan._checks import Array, as_dict, known
 from pyomo_stochplan._memory import require_memory, require_time
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan._workers import Advance, interruptibly, run_jobs, worker_count
-from pyomo_stochplan.control.api import RunOptions, simulate_problem
+from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.demand.rare_demand import unseen_demand
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.models.mdp.simulation import replayed
@@ -193,8 +193,7 @@ def _table(means: Array, index: pd.Index) -> pd.DataFrame:
     return table
 
 
-@simulate_problem.register
-def _simulate(problem: NoBCProblem, policy: object, options: RunOptions) -> NoBCPerformance:
+def simulate_no_bc(problem: NoBCProblem, policy: object, options: RunOptions) -> NoBCPerformance:
     cell = Cell(problem)
     rule = _rule(cell, policy)
     model = _prepare(cell, rule, options)

@@ -17,7 +17,7 @@ from pyomo_stochplan.errors import SolveError, UnsupportedError
 from pyomo_stochplan.models.no_bc.cell import SECONDS_PER_UNIT, Cell, Layer, require_units
 from pyomo_stochplan.models.no_bc.problem import NoBCProblem
 from pyomo_stochplan.models.no_bc.result import NoBCRule, NoBCSolution
-from pyomo_stochplan.solving.api import SolveOptions, solve_problem
+from pyomo_stochplan.solving.options import SolveOptions
 from stochplan_solvers.no_bc_allocation import Items, Units, expected_over_shortfall, first_units
 
 _DEFAULT_GAP = 1e-6
@@ -134,8 +134,7 @@ def _check_options(options: SolveOptions) -> None:
         raise UnsupportedError("on_shortfall does not apply to a NoBCProblem, whose shortages are costs")
 
 
-@solve_problem.register
-def _solve(problem: NoBCProblem, options: SolveOptions) -> NoBCSolution:
+def solve_no_bc(problem: NoBCProblem, options: SolveOptions) -> NoBCSolution:
     _check_options(options)
     deadline = time.monotonic() + (options.time_limit or math.inf)
 

@@ -15,7 +15,7 @@ from pyomo_stochplan._checks import Array, is_sequence, text_index
 from pyomo_stochplan._memory import require_time
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan._workers import Advance, interruptibly
-from pyomo_stochplan.control.api import RunOptions, evaluate_problem, simulate_problem, tune_problem
+from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.models.mdp.simulation import (
     Tally,
@@ -32,7 +32,6 @@ from pyomo_stochplan.models.mdp.simulation import (
 from pyomo_stochplan.models.mdp.solve import DEFAULT_GAP, monitored
 from pyomo_stochplan.models.push_pull.periodic_problem import STATE, PeriodicPushPullProblem
 from pyomo_stochplan.models.push_pull.periodic_solve import (
-    KINDS,
     Decide,
     ceilings,
     follow,
@@ -42,7 +41,7 @@ from pyomo_stochplan.models.push_pull.periodic_solve import (
     solve_form,
 )
 from pyomo_stochplan.models.push_pull.result import PeriodicPushPullPolicy, periodic_actions, require_in_table
-from pyomo_stochplan.models.push_pull.rules import LevelRestriction, Restriction, table_of
+from pyomo_stochplan.models.push_pull.rules import KINDS, LevelRestriction, Restriction, table_of
 from pyomo_stochplan.results.intervals import RareRates
 from pyomo_stochplan.results.performance import Performance
 from stochplan_solvers.periodic_push_pull import COST_NAMES, Form, Period, advance, induct
@@ -70,8 +69,7 @@ def _refuse_long_run(options: RunOptions) -> None:
         raise UnsupportedError("a PeriodicPushPullProblem has a finite horizon; PushPullProblem is the long-run model")
 
 
-@evaluate_problem.register
-def _evaluate(problem: PeriodicPushPullProblem, policy: object, options: RunOptions) -> Performance:
+def evaluate_periodic(problem: PeriodicPushPullProblem, policy: object, options: RunOptions) -> Performance:
     _refuse_long_run(options)
     counted_periods(problem.periods, options.warmup)
     periods, decide, rows = period_data(problem), _decider(problem, policy), []
@@ -129,8 +127,7 @@ def _replayed_demand(given: Any, periods: int) -> Array:
     return replay
 
 
-@simulate_problem.register
-def _simulate(problem: PeriodicPushPullProblem, policy: object, options: RunOptions) -> Performance:
+def simulate_periodic(problem: PeriodicPushPullProblem, policy: object, options: RunOptions) -> Performance:
     if options.periods not in (None, problem.periods):
         raise InputError(f"periods is {options.periods}, but the problem has its own horizon of {problem.periods}")
     replay = None if options.demand is None else _replayed_demand(options.demand, problem.periods)
@@ -145,8 +142,7 @@ def _simulate(problem: PeriodicPushPullProblem, policy: object, options: RunOpti
     return run_paths(run, COST_NAMES, paths, problem.periods, options, rates=rates, random=random, demands=demands)[0]
 
 
-@tune_problem.register
-def _tune(problem: PeriodicPushPullProblem, policy_class: type, options: RunOptions) -> Restriction:
+def tune_periodic(problem: PeriodicPushPullProblem, policy_class: type, options: RunOptions) -> Restriction:
     """Solve for every parameter up to well beyond both the optimal policy's stock and the best parameter found."""
     require_class(policy_class, list(KINDS), problem)
     _refuse_long_run(options)

@@ -18,25 +18,10 @@ from pyomo_stochplan.models.mdp.result import PolicySolution
 from pyomo_stochplan.models.mdp.solve import DEFAULT_GAP, Monitor, grown, has_settled, monitored, requested_gap
 from pyomo_stochplan.models.push_pull.periodic_problem import STATE, PeriodicPushPullProblem
 from pyomo_stochplan.models.push_pull.result import PeriodicPushPullPolicy, periodic_actions
-from pyomo_stochplan.models.push_pull.rules import (
-    CappedShipment,
-    FixedShipment,
-    LevelRestriction,
-    LotRestriction,
-    ProduceUpTo,
-    ShipUpTo,
-    complete,
-)
-from pyomo_stochplan.solving.api import SolveOptions, solve_problem
+from pyomo_stochplan.solving.options import SolveOptions
 from stochplan_solvers import periodic_push_pull as kernel
 from stochplan_solvers.periodic_push_pull import Form, Outcome, Period
 
-KINDS = {
-    CappedShipment: kernel.CAPPED,
-    ProduceUpTo: kernel.PRODUCE_UP_TO,
-    ShipUpTo: kernel.SHIP_UP_TO,
-    FixedShipment: kernel.FIXED,
-}
 Decide: TypeAlias = Callable[[Sequence[Array], int], tuple[Array, Array]]
 """What to make and to ship, from arrays of states and the period."""
 _NO_LIMIT = 2**60
@@ -175,13 +160,5 @@ def solve_form(
     )
 
 
-@solve_problem.register
-def _solve(problem: PeriodicPushPullProblem, options: SolveOptions) -> PolicySolution[PeriodicPushPullPolicy]:
+def solve_periodic(problem: PeriodicPushPullProblem, options: SolveOptions) -> PolicySolution[PeriodicPushPullPolicy]:
     return solve_form(problem, Form(), requested_gap(problem, options), options.time_limit)
-
-
-@complete.register
-def _complete(problem: PeriodicPushPullProblem, rule: LotRestriction | LevelRestriction) -> PeriodicPushPullPolicy:
-    kind = next(kind for cls, kind in KINDS.items() if isinstance(rule, cls))
-    levels = (rule.reorder_point, rule.order_up_to) if isinstance(rule, LevelRestriction) else (0, rule.quantity)
-    return solve_form(problem, Form(kind, *levels), DEFAULT_GAP).policy

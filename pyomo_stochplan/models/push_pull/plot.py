@@ -9,7 +9,6 @@ from pyomo_stochplan.models.mdp.plot import action_grid, action_map, held_states
 from pyomo_stochplan.models.push_pull.result import PeriodicPushPullPolicy, PushPullPolicy, most_backlog
 from pyomo_stochplan.models.push_pull.rules import Restriction, Table, table_of
 from pyomo_stochplan.reporting.canvas import Chart
-from pyomo_stochplan.reporting.plots import bound_views, family_views
 
 
 def _two_stages(policy: Table, usual: Mapping[str, int | range], state: object) -> Chart:
@@ -49,8 +48,3 @@ def periodic_push_pull(policy: PeriodicPushPullPolicy, state: object = None) -> 
 def restricted(rule: Restriction, state: object = None, problem: object = None) -> Chart:
     table = table_of(rule, problem)
     return push_pull(table, state) if isinstance(table, PushPullPolicy) else periodic_push_pull(table, state)
-
-
-family_views.register(PushPullPolicy, partial(bound_views, policy=push_pull))
-family_views.register(PeriodicPushPullPolicy, partial(bound_views, policy=periodic_push_pull))
-family_views.register(Restriction, partial(bound_views, policy=restricted))

@@ -13,7 +13,7 @@ import pandas as pd
 from pyomo_stochplan._checks import Array, whole
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.models.mdp.counts import triple
-from pyomo_stochplan.models.mdp.result import preview, state_grid
+from pyomo_stochplan.models.mdp.result import state_grid
 from pyomo_stochplan.models.push_pull import periodic_problem, problem
 
 States: TypeAlias = Sequence[Array | int]
@@ -62,18 +62,16 @@ class PushPullPolicy:
         produce, ship = actions(self, list(grid.values()))
         return pd.DataFrame(grid).assign(produce=produce.astype(np.int64), ship=ship.astype(np.int64))
 
+    def _preview(self) -> dict[str, pd.DataFrame]:
+        rows = min(int(self.ship[:, 0, 1:9].max()) + 3, len(self.ship))
+        table = self.to_frame(stock_1=range(rows), stock_2=0, orders=range(9))
+        return {"Units to ship when stage two is empty": table.pivot(index="stock_1", columns="orders", values="ship")}
+
 
 def actions(policy: PushPullPolicy, state: States) -> tuple[Array, Array]:
     """Whether to work, and what to ship, in many states at once."""
     index = _within(state, policy.ship.shape)
     return policy.produce[index], policy.ship[index]
-
-
-@preview.register
-def _preview(policy: PushPullPolicy) -> dict[str, pd.DataFrame]:
-    rows = min(int(policy.ship[:, 0, 1:9].max()) + 3, len(policy.ship))
-    table = policy.to_frame(stock_1=range(rows), stock_2=0, orders=range(9))
-    return {"Units to ship when stage two is empty": table.pivot(index="stock_1", columns="orders", values="ship")}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -133,6 +131,9 @@ class PeriodicPushPullPolicy:
         produce, ship = periodic_actions(self, state, period)
         return pd.DataFrame(grid).assign(produce=produce, ship=ship)
 
+    def _preview(self) -> dict[str, pd.DataFrame]:
+        return {"First decision": self.to_frame(period=1, **dict(zip(periodic_problem.STATE, self.start)))}
+
 
 def most_backlog(policy: PeriodicPushPullPolicy) -> Array:
     """By period, the largest backlog for which the policy answers."""
@@ -160,8 +161,3 @@ def require_in_table(policy: PeriodicPushPullPolicy, state: States, period: Arra
         raise InputError(
             f"the policy's table is too small for a backlog of {np.max(state[2])}: solve again with that state as start"
         )
-
-
-@preview.register
-def _periodic_preview(policy: PeriodicPushPullPolicy) -> dict[str, pd.DataFrame]:
-    return {"First decision": policy.to_frame(period=1, **dict(zip(periodic_problem.STATE, policy.start)))}

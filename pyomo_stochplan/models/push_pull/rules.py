@@ -6,29 +6,27 @@ Each fixes the form of one decision, and leaves the rest to be optimised. So to 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import singledispatch
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeAlias
 
 import pandas as pd
 
 from pyomo_stochplan._checks import assign, whole
-from pyomo_stochplan._families import load_family
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.models.mdp.result import problem_for
+from pyomo_stochplan.models.mdp.solve import DEFAULT_GAP
 from pyomo_stochplan.models.push_pull.periodic_problem import PeriodicPushPullProblem
+from pyomo_stochplan.models.push_pull.periodic_solve import solve_form
 from pyomo_stochplan.models.push_pull.problem import PushPullProblem
 from pyomo_stochplan.models.push_pull.result import Action, PeriodicPushPullPolicy, PushPullPolicy
+from pyomo_stochplan.models.push_pull.solve import solve_push_pull
+from pyomo_stochplan.solving.options import SolveOptions
+from stochplan_solvers import periodic_push_pull as kernel
 
 Problem: TypeAlias = PushPullProblem | PeriodicPushPullProblem
 Table: TypeAlias = PushPullPolicy | PeriodicPushPullPolicy
-
-
-@singledispatch
-def complete(problem: object, rule: Restriction) -> Table:
-    """The best policy of a restricted form, as a table. Each model's solver registers how to find it."""
-    raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -65,11 +63,10 @@ class Restriction:
 
 def table_of(rule: Restriction, problem: object) -> Table:
     """The best policy of a rule's form, for the problem that is given or else for its own. The latest one is kept."""
-    chosen: object = problem_for(rule, problem, *rule._kinds)
+    chosen: Problem = problem_for(rule, problem, *rule._kinds)
     solved, table = vars(rule).get("_solved", (None, None))
     if solved is not chosen:
-        load_family("solving", type(chosen))
-        table = complete(chosen, rule)
+        table = _best_of_form(rule, chosen)
         vars(rule)["_solved"] = chosen, table
     return table
 
@@ -144,3 +141,23 @@ class ShipUpTo(LevelRestriction):
         order_up_to: The paper's S. Less is shipped if stage one has less.
         problem: The `PeriodicPushPullProblem` to work from when the rule is called.
     """
+
+
+KINDS = {
+    CappedShipment: kernel.CAPPED,
+    ProduceUpTo: kernel.PRODUCE_UP_TO,
+    ShipUpTo: kernel.SHIP_UP_TO,
+    FixedShipment: kernel.FIXED,
+}
+"""The number by which the kernel knows each restriction."""
+
+
+def _best_of_form(rule: Any, problem: Problem) -> Table:
+    """The best policy that keeps to a restriction, as a table."""
+    if isinstance(problem, PushPullProblem):
+        if rule.quantity > (problem.max_shipment or math.inf):
+            raise InputError(f"{rule!r} ships more than the problem's max_shipment, {problem.max_shipment}")
+        return solve_push_pull(replace(problem, max_shipment=rule.quantity), SolveOptions()).policy
+    kind = next(kind for cls, kind in KINDS.items() if isinstance(rule, cls))
+    levels = (rule.reorder_point, rule.order_up_to) if isinstance(rule, LevelRestriction) else (0, rule.quantity)
+    return solve_form(problem, kernel.Form(kind, *levels), DEFAULT_GAP).policy

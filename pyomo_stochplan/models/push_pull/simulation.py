@@ -12,8 +12,8 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._workers import Advance
-from pyomo_stochplan.control.api import RunOptions, evaluate_problem, simulate_problem, tune_problem
-from pyomo_stochplan.control.long_run import NoSteadyState, settling_periods
+from pyomo_stochplan.control.options import RunOptions
+from pyomo_stochplan.control.simulate.long_run import NoSteadyState, settling_periods
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.models.mdp.simulation import (
     Tally,
@@ -39,7 +39,7 @@ from pyomo_stochplan.models.push_pull.solve import (
 )
 from pyomo_stochplan.results.intervals import RareRates
 from pyomo_stochplan.results.performance import Performance
-from pyomo_stochplan.solving.api import SolveOptions
+from pyomo_stochplan.solving.options import SolveOptions
 from stochplan_solvers.push_pull import optimize, starting_values, steady_state
 
 _COSTS = ("shipping", "holding", "backorder")
@@ -97,8 +97,7 @@ def _steady_state(problem: PushPullProblem, policy: Policy) -> tuple[Array, floa
                 raise UnsupportedError(f"under this policy {reached}, and may grow without limit. Simulate it instead")
 
 
-@evaluate_problem.register
-def _evaluate(problem: PushPullProblem, policy: object, options: RunOptions) -> Performance:
+def evaluate_push_pull(problem: PushPullProblem, policy: object, options: RunOptions) -> Performance:
     probability, shipments = _steady_state(problem, _resolved(problem, policy))
     stock_1, stock_2, orders = np.ix_(*map(np.arange, probability.shape))
     holding = problem.holding_costs[0] * stock_1 + problem.holding_costs[1] * stock_2
@@ -191,8 +190,7 @@ def _run_once(problem: PushPullProblem, policy: Policy, options: RunOptions) -> 
     return run_paths(run, _COSTS, options.paths, horizon, options, rates=RareRates(price), events=events)
 
 
-@simulate_problem.register
-def _simulate(problem: PushPullProblem, policy: object, options: RunOptions) -> Performance:
+def simulate_push_pull(problem: PushPullProblem, policy: object, options: RunOptions) -> Performance:
     if options.demand is not None:
         raise UnsupportedError("a PushPullProblem runs in continuous time, so it cannot replay demand by period")
     demanded, slowest = problem.arrival_rate, min(problem.production_rates)
@@ -210,8 +208,7 @@ def _is_ruled_out(monitor: Monitor, target: float, low: float, high: float) -> b
     return monitor() or low >= target
 
 
-@tune_problem.register
-def _tune(problem: PushPullProblem, policy_class: type, options: RunOptions) -> CappedShipment:
+def tune_push_pull(problem: PushPullProblem, policy_class: type, options: RunOptions) -> CappedShipment:
     """Try every Q on the unrestricted model's state space, and drop each as soon as its lower bound rules it out."""
     require_class(policy_class, (CappedShipment,), problem)
     unrestricted = replace(problem, max_shipment=None, unit_shipping_cost=0)

@@ -4,19 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from pyomo_stochplan._checks import Array, FrozenDict
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.models.mdp.result import PolicySolution
 from pyomo_stochplan.models.mdp.solve import grown, has_settled, monitored, requested_gap
 from pyomo_stochplan.models.push_pull.problem import STATE, PushPullProblem
 from pyomo_stochplan.models.push_pull.result import PushPullPolicy
-from pyomo_stochplan.models.push_pull.rules import CappedShipment, complete
-from pyomo_stochplan.solving.api import SolveOptions, solve_problem
+from pyomo_stochplan.solving.options import SolveOptions
 from stochplan_solvers.push_pull import BYTES_PER_STATE, System, greedy, optimize, starting_values, steady_state
 from stochplan_solvers.value_iteration import Bracket
 
@@ -68,7 +65,6 @@ def edge_masses(probability: Array) -> list[float]:
     return [float(np.take(probability, -1, axis).sum()) for axis in range(3)]
 
 
-@solve_problem.register
 def solve_push_pull(problem: PushPullProblem, options: SolveOptions) -> PolicySolution[PushPullPolicy]:
     """Solve on ever larger state spaces, each starting from the values of the last."""
     gap, system = requested_gap(problem, options), scaled(problem)
@@ -108,10 +104,3 @@ def solve_push_pull(problem: PushPullProblem, options: SolveOptions) -> PolicySo
         limits=FrozenDict({name: size - 1 for name, size in zip(STATE, found.values.shape)}),
         edge_probability=min(sum(edges), 1.0) if known else math.nan,
     )
-
-
-@complete.register
-def _complete(problem: PushPullProblem, rule: CappedShipment) -> PushPullPolicy:
-    if rule.quantity > (problem.max_shipment or math.inf):
-        raise InputError(f"{rule!r} ships more than the problem's max_shipment, {problem.max_shipment}")
-    return solve_push_pull(replace(problem, max_shipment=rule.quantity), SolveOptions()).policy

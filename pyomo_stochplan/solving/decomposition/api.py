@@ -16,7 +16,6 @@ from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.results.plan import Plan
-from pyomo_stochplan.solving.api import SolveOptions
 from pyomo_stochplan.solving.compiled import Compiled
 from pyomo_stochplan.solving.decomposition.choice import (
     SUPPORT,
@@ -27,6 +26,7 @@ from pyomo_stochplan.solving.decomposition.choice import (
     refusal,
 )
 from pyomo_stochplan.solving.milp import Outcome, solve_by_milp, solve_compiled
+from pyomo_stochplan.solving.options import SolveOptions
 
 Answer = TypeVar("Answer")
 

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.problems.arrays import PlanningData
 from pyomo_stochplan.problems.features import CORE, PLANNING, Support, named
-from pyomo_stochplan.solving.api import SolveOptions
+from pyomo_stochplan.solving.options import SolveOptions
 
 _REFUSED = named(Item="lost_sale_cost", Source="lot_multiple")
 SUPPORT = Support(PLANNING, (CORE | named(Item="price salvage_value min_inventory")) - _REFUSED, _REFUSED)

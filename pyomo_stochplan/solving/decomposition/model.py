@@ -13,10 +13,9 @@ from pyomo_stochplan.blocks.base import entries
 from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.blocks.status import Record
 from pyomo_stochplan.engine.clock import Clock
-from pyomo_stochplan.engine.optimize import Solution
 from pyomo_stochplan.engine.program import Program
+from pyomo_stochplan.engine.search import Solution
 from pyomo_stochplan.errors import InfeasibleError, SolveError
-from pyomo_stochplan.solving.api import SolveOptions
 from pyomo_stochplan.solving.compiled import Compiled
 from pyomo_stochplan.solving.decomposition.bill import with_bill
 from pyomo_stochplan.solving.decomposition.choice import StepAside, Undecided, is_large, reason_for
@@ -35,6 +34,7 @@ from pyomo_stochplan.solving.decomposition.shortfall import (
 )
 from pyomo_stochplan.solving.decomposition.warm_up import started_clock
 from pyomo_stochplan.solving.milp import Outcome
+from pyomo_stochplan.solving.options import SolveOptions
 
 
 def fits(program: Program, x: Array) -> bool:

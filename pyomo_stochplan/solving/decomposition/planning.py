@@ -20,7 +20,6 @@ from pyomo_stochplan.problems.movements import supply_at
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.results.notices import warn_about
 from pyomo_stochplan.results.plan import Plan, early_misses, no_prices, plan_fields
-from pyomo_stochplan.solving.api import SolveOptions
 from pyomo_stochplan.solving.decomposition.bill import with_bill
 from pyomo_stochplan.solving.decomposition.choice import Undecided, is_large, reason_for
 from pyomo_stochplan.solving.decomposition.driver import Found, solve_plant, usual_ties
@@ -43,6 +42,7 @@ from pyomo_stochplan.solving.decomposition.shortfall import (
 )
 from pyomo_stochplan.solving.decomposition.warm_up import started_clock
 from pyomo_stochplan.solving.diagnosis import spans
+from pyomo_stochplan.solving.options import SolveOptions
 
 
 def capacities_in_words(labels: Iterable[tuple[str, int]]) -> list[str]:

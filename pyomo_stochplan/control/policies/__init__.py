@@ -1,0 +1,1 @@
+"""The policies, each of which turns a state into decisions. `table.py` lists them."""

@@ -1,0 +1,154 @@
+"""A solved plan as a policy: its own quantities, kept stock, flows and charges, whatever demand does."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.control.policies.decider import Decider, observations
+from pyomo_stochplan.control.policies.rules import base_stock_orders
+from pyomo_stochplan.control.system.order_limits import OrderLimits
+from pyomo_stochplan.control.system.step import Decisions, Outcome, SystemState, step
+from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.control.system.user_terms import BoundTerms, Progress
+from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.problems.variants import with_contracts
+from pyomo_stochplan.results.plan import (
+    Plan,
+    contract_sizes,
+    for_customers,
+    orders_of,
+    stock_column,
+    terms_of,
+    warn_user,
+)
+from pyomo_stochplan.results.policies import BaseStock
+from pyomo_stochplan.results.user_terms import UserTerms
+
+
+def _order_table(plan: Plan, system: System) -> Array:
+    table, place = np.zeros((len(system.routes), system.periods)), {route: j for j, route in enumerate(system.routes)}
+    for route, quantities in orders_of(plan).items():
+        if route not in place:
+            raise InputError(f"the plan orders {route[1]!r} from {route[2]!r}, which this problem does not offer")
+        table[place[route], : len(quantities)] = quantities
+    return table
+
+
+def _without_spending(terms: UserTerms) -> UserTerms:
+    """Terms for other orders or another problem than the plan's, whose set-ups, overtime and freight differ."""
+    rows = np.delete(np.arange(terms.planned.shape[1]), terms.rows("spent"))
+    weights = {periods: matrix[rows] for periods, matrix in terms.weights.items()}
+    return dataclasses.replace(terms, spent=(), planned=terms.planned[:, rows], weights=weights)
+
+
+class PlanDecider(Decider):
+    """A plan that is bound to a system.
+
+    Attributes:
+        orders: By route and period.
+        kept: By stock and period, what the plan keeps from customers; `None` for nothing.
+        bound: The user's terms; `None` if there are none.
+        may_be_cut: Whether a shipment may find too little stock.
+        is_for_system: Whether the plan was made for the very problem that is run, and has not been edited since.
+    """
+
+    reacts = False
+
+    def __init__(self, plan: Plan, system: System) -> None:
+        if system.endless:
+            raise InputError("a plan ends with its horizon, so it has no long run")
+        if (length := plan.inventory.period.nunique()) != system.periods:
+            raise InputError(f"the plan has {length} periods, but the problem has {system.periods}")
+        self.orders, terms = _order_table(plan, system), terms_of(plan)
+        self.is_for_system = with_contracts(plan.problem, contract_sizes(plan)) == system.problem
+        if self.is_for_system and terms is not None and terms.orders is not None:
+            self.is_for_system = np.allclose(self.orders, terms.orders, 1e-6, 1e3 * system.slack[system.target, None])
+        if terms is None or not self.is_for_system:  # in their own model, users may have changed the limits
+            limits = OrderLimits(system)
+            for t in range(system.periods):
+                self.orders[:, t] = limits.check(t, self.orders[:, t, None])[:, 0]
+        if terms is not None and not self.is_for_system:
+            terms = _without_spending(terms)
+        self.bound = BoundTerms(terms, system) if terms is not None and terms.planned.size else None
+        if self.bound is not None:
+            self.carried, self.initial = self.bound.terms.carried, self.bound.terms.initial
+            self.remembers = self.bound.looks_back
+        self._find_kept(plan, system)
+        self._up_to = None if plan.order_up_to is None else base_stock_orders(_levels(plan, system), system)
+
+    def _find_kept(self, plan: Plan, system: System) -> None:
+        """What is shipped or used later is kept from the site's own customers, where the plan may do that."""
+        fed, needed = np.zeros(len(system.stocks), dtype=bool), np.zeros((len(system.stocks), system.periods))
+        fed[[] if self.bound is None else self.bound.flow_stocks] = True
+        for stock, planned in stock_column(plan, "supply").items() if system.draws or fed.any() else ():
+            if stock in system.stock_index:
+                needed[system.stock_index[stock]] = planned - for_customers(planned)
+        keeps = fed | (system.drawn & system.rations)
+        kept = needed * keeps[:, None]
+        if system.loses is not None:  # where a plan turns known demand away, it keeps all that it does not sell
+            on_hand, deciding = stock_column(plan, "on_hand"), system.loses[:, 0] & system.by_site("certain")
+            for stock, lost in stock_column(plan, "lost").items():
+                if stock in system.stock_index and deciding[row := system.stock_index[stock]]:
+                    kept[row] = np.where(lost > 0, on_hand[stock], kept[row])
+        self.kept = kept if kept.any() else None
+        self.may_keep_back = self.kept is not None
+        self.may_be_cut = bool(system.draws) and (
+            not self.is_for_system or (needed > system.slack[:, None])[~keeps].any()
+        )
+
+    def decide(self, state: SystemState) -> Decisions:
+        t, terms = state.t, None
+        if self.bound is not None:
+            if t == 0 or not self.remembers:
+                self._progress = Progress(self.bound, self.bound.terms.planned[:, :, None], state.paths)
+            terms = self._progress.period(t)
+        orders = self._up_to(state) if self._up_to else np.repeat(self.orders[:, t, None], state.paths, axis=1)
+        return Decisions(orders, None if self.kept is None else self.kept[:, t, None], terms)
+
+    def observe(self, outcome: Outcome) -> None:
+        if self.remembers:
+            self._progress.observe(outcome.before.t, observations(outcome))
+
+
+def _levels(plan: Plan, system: System) -> BaseStock:
+    assert plan.order_up_to is not None
+    levels = {item: np.full(system.periods, -np.inf) for item in plan.inventory["item"].unique()}
+    for order in plan.order_up_to.to_dict("records"):
+        levels[order["item"]][order["period"] - 1] = order["level"]
+    return BaseStock(levels)
+
+
+def lived_through(system: System, decider: PlanDecider, demand: Array) -> Iterator[Outcome]:
+    """Each period's outcome of a plan, under one path of demand by stock and period."""
+    state = decider.start(system)
+    for t in range(system.periods):
+        outcome = step(system, state, decider.decide(state), demand[:, t, None])
+        decider.observe(outcome)
+        state = outcome.after
+        yield outcome
+
+
+def cumulative_supply(system: System, decider: PlanDecider) -> Array:
+    """By stock and period: the net stock that a plan would leave if no demand came."""
+    nothing = np.zeros((len(system.stocks), system.periods))
+    return np.hstack([outcome.after.net for outcome in lived_through(system, decider, nothing)])
+
+
+def warn_of_other_flows(plan: Plan) -> None:
+    """Say if the plan of one site counts on lanes, which only the plan of the whole chain can run."""
+    if terms_of(plan) is not None or plan.order_up_to is not None:
+        return
+    system = System(with_contracts(plan.problem, contract_sizes(plan)))
+    supply = cumulative_supply(system, PlanDecider(plan, system))
+    for stock, planned in stock_column(plan, "supply").items():
+        row = system.stock_index[stock]
+        if not np.allclose(supply[row], planned, rtol=1e-5, atol=1e3 * system.slack[row]):
+            warn_user(
+                f"the plan counts on flows of {system.stock_labels[row]!r} that are not in its problem, and they are "
+                "left out here. Run the plan of the whole chain"
+            )
+            return

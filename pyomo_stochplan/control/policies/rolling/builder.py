@@ -1,0 +1,145 @@
+"""The windows of a rolling horizon, each built no more often than it has to be."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial
+from typing import Generic, TypeVar
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan._workers import PYOMO_LOCK
+from pyomo_stochplan.blocks.base import Build
+from pyomo_stochplan.blocks.limits import size_limits
+from pyomo_stochplan.blocks.models import Customize, apply_customize, model_of
+from pyomo_stochplan.control.policies.rolling.signature import signature
+from pyomo_stochplan.control.policies.rolling.template import Template, can_be_renumbered
+from pyomo_stochplan.control.policies.rolling.window import Window
+from pyomo_stochplan.control.system.step import SystemState
+from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.demand.base import Demand
+
+TANGENTS = 40
+"""Under random demand a window's convex costs are not refined, since its LP must be the same for every path."""
+_KEPT = 64
+"""Windows and solvers, for a single stock."""
+_RETRY = 16
+"""Where `customize` keeps making edits that cannot be undone, a template is tried once in so many windows."""
+Value = TypeVar("Value")
+
+
+class Recent(Generic[Value]):
+    """The values that were asked for last: as many as suit a system of this size."""
+
+    def __init__(self, system: System) -> None:
+        self._room = max(_KEPT // len(system.stocks), 2)
+        self._values: OrderedDict[Hashable, Value] = OrderedDict()
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._values
+
+    def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        value = self._values[key] = self._values.pop(key, None) or make()
+        if len(self._values) > self._room:
+            self._values.popitem(last=False)
+        return value
+
+
+class Windows:
+    """Gives the window that starts in a state's period.
+
+    With stationary data and no `customize`, one window serves for all of its length. `customize` sees every window,
+    but one that says the same as an earlier one is not compiled again, and its model is renumbered for the next.
+
+    Attributes:
+        headroom: The factor by which the big Ms exceed what the problem alone could need.
+        repeats: Whether all the windows of one length are the same.
+    """
+
+    def __init__(self, system: System, length: int, step: int, customize: Customize | None) -> None:
+        self._system, self._length, self._step, self._customize = system, length, step, customize
+        self._alike = system.stationary and all(demand.independent for demand in system.demands)
+        self.repeats = self._alike and customize is None
+        self.headroom = 4.0 if customize is None else 100.0
+        self._last: tuple[Hashable, Window] | None = None
+        self._compiled: Recent[Window] = Recent(system)
+        self._templates: dict[Hashable, Template] = {}
+        self._lasting_edits = 0
+        """The number of windows in a row that could not serve as a template."""
+
+    @cached_property
+    def _start_up(self) -> int:
+        """How many first windows differ from the later ones, since goods cannot yet have reached every stock."""
+        has_floors = any(np.isfinite(data.least_stock).any() or data.least_sales.any() for data in self._system.data)
+        if self._customize is None and not has_floors:
+            return 0
+        first = np.concatenate(self._system.first_arrivals)
+        return int(first[np.isfinite(first)].max(initial=0))
+
+    def _outlook(self, state: SystemState, length: int) -> tuple[list[Demand], dict[int, Array]]:
+        demands, shifts, loses = [], {}, self._system.by_site("loses")
+        for stock, demand in enumerate(self._system.demands):
+            known = demand.given(state.seen[stock], length) if stock in state.seen and not loses[stock] else None
+            demands.append(demand.after(state.t) if known is None else known[0])
+            if known is not None and known[1] is not None:
+                shifts[stock] = known[1]
+        return demands, shifts
+
+    def _is_final(self, stop: int) -> bool:
+        return stop == self._system.periods and not self._system.endless
+
+    def _model(self, start: int, stop: int, demands: Sequence[Demand]) -> pyo.ConcreteModel:
+        """The Pyomo model of the periods `start + 1 .. stop`, before the user has seen it."""
+        system = self._system
+        by_site = {name: demands[stocks] for name, stocks in zip(system.network.sites, system.site_stocks)}
+        how = Build(TANGENTS, start, stop, self._is_final(stop), by_site, nested=True, sealed=self._customize is None)
+        model = model_of(system.problem, how)
+        size_limits(model.plan.as_sites(), self.headroom)
+        return model
+
+    def _build(self, start: int, stop: int, demands: Sequence[Demand], afresh: bool) -> Window:
+        customize, kind = self._customize, (stop - start, self._is_final(stop), self.headroom)
+        reusable = customize is not None and self._alike and not afresh
+        with PYOMO_LOCK, PauseGC():
+            template = self._templates.pop(kind, None) if reusable else None
+            if template is not None and template.renumbered(start):
+                model = template.model
+            else:
+                model = self._model(start, stop, demands)
+                worth_trying = self._lasting_edits < 2 or self._lasting_edits % _RETRY == 0
+                template = Template(model) if reusable and worth_trying and can_be_renumbered(model) else None
+            compile_it = partial(Window, self._system, model, self._step, customize is not None)
+            if customize is None:
+                return compile_it()
+            edits = None
+            if template is None:
+                apply_customize(customize, model.plan)
+            else:
+                edits = template.customized(customize)
+            self._lasting_edits = 0 if edits is not None else self._lasting_edits + 1
+            said = edits or (signature(model) if reusable else None)
+            if said is None:
+                return compile_it()
+            key = (*kind, min(start, self._start_up), said)
+            if template is not None and edits is not None and key in self._compiled:  # else the window keeps the model
+                self._templates = {kind: template}
+            return self._compiled.get(key, compile_it)
+
+    def at(self, state: SystemState, afresh: bool = False) -> tuple[Window, dict[int, Array]]:
+        """The window that starts today, and by stock what the past adds to each path's demand in it.
+
+        It may be an earlier one that is the same but for its periods' numbers, unless it is asked for `afresh`.
+        """
+        start, stop = state.t, min(state.t + self._length, self._system.periods)
+        kind = (stop - start, self._is_final(stop), min(start, self._start_up)) if self.repeats else start
+        key = kind, self.headroom
+        known = self._last[1] if self._last is not None and self._last[0] == key and not afresh else None
+        if known is not None and self.repeats:
+            return known, {}
+        demands, shifts = self._outlook(state, stop - start)
+        self._last = key, known or self._build(start, stop, demands, afresh)
+        return self._last[1], shifts

@@ -1,0 +1,49 @@
+"""The one table from a policy's class to the code that runs it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from pyomo_stochplan.control.multistage.policy import DynamicPolicy, bind_dynamic_policy
+from pyomo_stochplan.control.policies.decider import Decider, bind_function
+from pyomo_stochplan.control.policies.fixed_plan import PlanDecider
+from pyomo_stochplan.control.policies.rolling.policy import RollingHorizon, bind_rolling_horizon
+from pyomo_stochplan.control.policies.rules import (
+    BaseStockDecider,
+    DualIndexDecider,
+    EchelonBaseStockDecider,
+    ReorderPointDecider,
+    ThresholdDecider,
+)
+from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.results.plan import Plan
+from pyomo_stochplan.results.policies import BaseStock, DualIndex, EchelonBaseStock, ReorderPoint, Threshold
+
+DECIDERS: dict[type, Callable[[Any, System], Decider]] = {
+    BaseStock: BaseStockDecider,
+    EchelonBaseStock: EchelonBaseStockDecider,
+    ReorderPoint: ReorderPointDecider,
+    Threshold: ThresholdDecider,
+    DualIndex: DualIndexDecider,
+    Plan: PlanDecider,
+    RollingHorizon: bind_rolling_horizon,
+    DynamicPolicy: bind_dynamic_policy,
+}
+
+
+def bind(policy: object, system: System) -> Decider:
+    """A policy's decider. Besides the classes in the table, any function of a `State` is a policy."""
+    for kind in type(policy).__mro__:
+        if kind in DECIDERS:
+            return DECIDERS[kind](policy, system)
+    if isinstance(policy, type):
+        raise InputError(
+            f"the policy is the class {policy.__name__}: make an instance of it, or pass the class to tune"
+        )
+    if not callable(policy):
+        raise InputError(
+            f"a policy is a rule such as BaseStock(15), a Plan or a function of a State, not {policy!r:.60}"
+        )
+    return bind_function(policy, system)

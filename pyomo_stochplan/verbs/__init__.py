@@ -1,0 +1,1 @@
+"""The public verbs. Each checks its arguments, and finds its code in a table."""
