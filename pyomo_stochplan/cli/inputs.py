@@ -88,7 +88,10 @@ class Inputs:
         return "the one that follows" if calendar is None else str(calendar[0])
 
     def _sheet(self, path: Path, *, needs_data: bool = True) -> Sheet:
-        return read_sheet(path, None, self._options.encoding, None, self._options.max_megabytes, needs_data=needs_data)
+        options = self._options
+        return read_sheet(
+            path, None, options.encoding, None, options.max_megabytes, options.spelling, needs_data=needs_data
+        )
 
     def _as_in_history(self, names: pd.Index, path: Path) -> pd.Index:
         """The names as the history spells them, with a warning about those that it does not have."""
@@ -106,14 +109,7 @@ class Inputs:
         items = self.history.columns
         table = pd.DataFrame(index=items)
         if path is not None:
-            table, columns = read_item_table(
-                self._sheet(path),
-                COLUMNS,
-                key=self._key,
-                period=length_of(self.history.index),
-                decimal=self._options.decimal,
-                markers=self._options.markers,
-            )
+            table, columns = read_item_table(self._sheet(path), COLUMNS, self._key, length_of(self.history.index))
             table.index = self._as_in_history(table.index, path)
             if table.index.has_duplicates:
                 raise InputError(f"{path.name} has several lines for {some(table.index[table.index.duplicated()])}")
@@ -132,9 +128,7 @@ class Inputs:
         if len(sheet) < 2:
             self.notes.append(f"Read {path.name}: it has no orders.")
             return {}
-        orders, read = read_open_orders(
-            sheet, self.history.index, horizon, self._options, key=self._key, columns=columns
-        )
+        orders, read = read_open_orders(sheet, self.history.index, horizon, self._key, columns)
         orders["item"] = self._as_in_history(pd.Index(orders["item"]), path)
         orders = orders[orders["item"].isin(self.history.columns)]
         receipts: dict[str, dict[int, float]] = {}

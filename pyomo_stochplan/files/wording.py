@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import difflib
 import inspect
 import os
 import warnings
 from collections.abc import Iterable
+
+from pyomo_stochplan._checks import Array
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -33,3 +36,18 @@ def some(names: Iterable[object], most: int = 3) -> str:
     listed = list(names)
     shown = ", ".join(f"{name!r:.80}" for name in listed[:most])
     return f"{shown} and {len(listed) - most:,} more" if len(listed) > most else shown
+
+
+def nearest(name: str, names: list[str], cutoff: float = 0.6) -> str:
+    """The end of a message that offers the nearest of some names; empty if none is near."""
+    folded = {other.casefold(): other for other in names}
+    found = difflib.get_close_matches(name.casefold(), folded, 1, cutoff)
+    return f"; did you mean {folded[found[0]]!r}?" if found else ""
+
+
+def some_lines(lines: Array) -> str:
+    """The first few of some lines of a file, as in "lines 3, 8, 9 and 20 more"."""
+    shown = ", ".join(map(str, lines[:5]))
+    if len(lines) == 1:
+        return f"line {shown}"
+    return f"lines {shown} and {len(lines) - 5:,} more" if len(lines) > 5 else f"lines {shown}"

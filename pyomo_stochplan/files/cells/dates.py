@@ -12,8 +12,7 @@ import pandas as pd
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.files.cells.numbers import is_missing
-from pyomo_stochplan.files.cells.sheet import Cell, Sheet
-from pyomo_stochplan.files.detect.vocabulary import without_accents
+from pyomo_stochplan.files.cells.sheet import Cell, Sheet, without_accents
 
 _MONTH_NAMES = (
     "january januar janner janvier enero gennaio januari janeiro",
@@ -118,6 +117,11 @@ def is_date(cell: Cell, date_format: str | None = None) -> bool:
     if date_format is None:
         return _parts(cell) is not None
     return not str(cell).isdigit() and _formatted(str(cell), date_format) is not None
+
+
+def date_cells(sheet: Sheet) -> Array:
+    """Which cells are dates, in the user's `date_format` if there is one."""
+    return sheet.map(lambda cell: is_date(cell, sheet.spelling.date_format))
 
 
 def is_no_date(cell: Cell) -> bool:
@@ -233,8 +237,9 @@ def _day_order(labels: Sheet, inverse: Array, parts: list[dict[str, str]]) -> bo
     return even[1]
 
 
-def read_dates(labels: Sheet, dayfirst: bool | None, date_format: str | None, *, weekly: bool = False) -> Dates | None:
+def read_dates(labels: Sheet, *, weekly: bool = False) -> Dates | None:
     """The dates of one row or column; `None` if its cells are not dates. `weekly` says that it is named for weeks."""
+    dayfirst, date_format = labels.spelling.dayfirst, labels.spelling.date_format
     inverse, used = pd.factorize(labels.codes.ravel())
     different = [str(labels.cells[code]) for code in used.tolist()]
     if date_format is not None:
@@ -254,9 +259,7 @@ def read_dates(labels: Sheet, dayfirst: bool | None, date_format: str | None, *,
     if units[0] == "M" and all("name" in label and len(label["y"]) == 2 for label in parts):
         years = {label["y"] for label in parts}
         if len(years) > len({label["name"] for label in parts}) and max(years) <= "31" and _mostly_one_month(parts):
-            labels.refuse(
-                np.ones(1, bool), "may end in a day or a year: write the year out, or pass date_format='%b-%y'"
-            )
+            labels.refuse(True, "may end in a day or a year: write the year out, or pass date_format='%b-%y'")
     if dayfirst is None:
         dayfirst = any("a" in label for label in parts) and _day_order(labels, inverse, parts)
     days = np.array([_day(label, dayfirst) for label in parts], "datetime64[D]")[inverse]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +16,9 @@ from pyomo_stochplan.files.wording import warn
 
 _DASHES = {"-", "--", "\u2013", "\u2014"}
 """Missing in statistical tables, and zero in a spreadsheet's accounting format."""
-_MISSING = {"", "*", "?", ".", "..", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", *_DASHES}
+_BLANK = {"", "na", "n/a", "n.a.", "<na>", "nan", "null", "none"}
+"""What stands for an empty cell. The other signs for a missing value, such as `#N/A`, may stand for a fault."""
+_MISSING = {*_BLANK, *_DASHES, "*", "?", ".", "..", "#n/a", "missing"}
 _PLAIN = str.maketrans(
     {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)} | {"\u2212": "-", "\u2013": "-", "\u2019": "'"}
 )
@@ -79,6 +82,11 @@ def is_missing(cell: Cell) -> bool:
     return str(cell).casefold() in _MISSING
 
 
+def is_blank(cell: Cell) -> bool:
+    """Whether the cell is empty, or says that it is."""
+    return str(cell).strip().casefold() in _BLANK
+
+
 def _markers(markers: Mapping[str, float | None] | None) -> dict[str, float]:
     if not isinstance(markers, Mapping | None):
         raise InputError(f"markers must be a dict such as {{'-': 0, 'tbd': None}}, not {markers!r:.60}")
@@ -100,11 +108,9 @@ def _decimal_mark(sheet: Sheet, point: Array, comma: Array) -> str:
     return "," if only_comma.any() else "."
 
 
-def read_numbers(
-    sheet: Sheet, decimal: str | None, markers: Mapping[str, float | None] | None = None, *, percent: bool = False
-) -> Array:
+def read_numbers(sheet: Sheet, *, percent: bool = False) -> Array:
     """The cells as floats, with NaN for missing. A currency sign is passed over; with `percent`, 5% is 0.05."""
-    marked = _markers(markers)
+    decimal, marked = sheet.spelling.decimal, _markers(sheet.spelling.markers)
     unread, blank, dash = range(3)
 
     def read(cell: Cell) -> tuple[float, float, int]:
@@ -131,3 +137,21 @@ def read_numbers(
         first = str(sheet.cells[sheet.codes[dashes][0]])
         warn(f"{sheet.name}: {sheet.at(dashes)} was read as missing; if it means zero, pass markers={{{first!r}: 0}}")
     return values
+
+
+def read_parameters(sheet: Sheet, dash_is_zero: Array | bool = False) -> Array:
+    """A problem's figures, with NaN for a blank and for an object. `dash_is_zero` is by column.
+
+    A blank stands for a default here, so a sign for a missing value, such as `#N/A`, is refused.
+    """
+    typed = np.full(sheet.codes.shape, np.nan) if sheet.typed_numbers is None else sheet.typed_numbers[sheet.codes]
+    sheet.refuse(np.isinf(typed), "is not finite: leave the cell blank for no limit")
+    sheet.refuse(np.abs(typed) > LARGEST, f"is larger than {LARGEST:g}")
+    texts = sheet.only_texts()
+    if not texts.codes.any():
+        return typed
+    unclear = texts.map(lambda cell: is_missing(cell) and not is_blank(cell))
+    unclear &= ~(texts.map(lambda cell: cell in _DASHES) & dash_is_zero)
+    sheet.refuse(unclear, "is not a number: write the figure, or leave the cell blank")
+    texts = replace(texts, spelling=sheet.spelling._replace(markers=dict.fromkeys(_DASHES, 0)))
+    return np.where(np.isnan(typed), read_numbers(texts, percent=True), typed)

@@ -7,11 +7,12 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 from pyomo_stochplan._paths import FilePath, as_path
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.files.cells.decoding import decode, read_bytes
-from pyomo_stochplan.files.cells.sheet import Row, Sheet, from_rows
+from pyomo_stochplan.files.cells.sheet import Row, Sheet, Spelling, from_rows
 
 _SEPARATORS = "\t;,|"
 _SAMPLE_LINES = 200
@@ -67,6 +68,7 @@ def read_sheet(
     encoding: str | None,
     separator: str | None,
     max_megabytes: float,
+    spelling: Spelling,
     *,
     needs_data: bool = True,
 ) -> Sheet:
@@ -86,4 +88,4 @@ def read_sheet(
         result = _from_text(decode(data, file.name, encoding), file.name, separator)
     if needs_data and len(result) < 2:
         result.fail("there are no rows of data" if len(result) else "the file is empty")
-    return result
+    return replace(result, spelling=spelling)

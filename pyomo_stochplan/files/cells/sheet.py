@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NoReturn, Self, TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, NoReturn, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,8 +28,20 @@ TOP = slice(100)
 """The rows from which the shape of a table is judged."""
 
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00-\x08\x0e-\x1b\x7f\xad\u200b\u200e\u200f\ufeff]")
+_ACCENTS = re.compile("(?<=[a-zA-Z])[\u0300-\u036f]+")
 _LARGEST_SPARSE_GRID = 20_000_000
 """The most cells of a grid that is nearly all blank."""
+_ADVICE_FOR_HISTORIES = re.compile(r", or (?:pass markers=|give the spelling|pass date_format=).*")
+_ADVICE_FOR_FILES = re.compile(r"pass (?:decimal|dayfirst)=.*")
+
+
+class Spelling(NamedTuple):
+    """How a file writes numbers and dates, where the user has said so. `read_history` explains the options."""
+
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    date_format: str | None = None
+    markers: Mapping[str, float | None] | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +55,11 @@ class Sheet:
         codes: For each row and column, its entry of `cells`.
         lines: Each row's number in the file.
         columns: Each column's number in the file.
+        spelling: How its numbers and dates are to be read.
+        headings: The name of each column by its number, in a table whose errors give the column's name.
+        row_labels: A DataFrame's index; `None` for a file.
+        typed_numbers: For each different cell of a DataFrame, its value if it is a number, and else NaN.
+        objects: The cells of a DataFrame that are neither text nor numbers, by their codes.
     """
 
     name: str
@@ -52,6 +68,11 @@ class Sheet:
     codes: Array
     lines: Array
     columns: Array
+    spelling: Spelling = field(default_factory=Spelling)
+    headings: Mapping[int, str] | None = None
+    row_labels: pd.Index | None = None
+    typed_numbers: Array | None = None
+    objects: Mapping[int, object] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -71,6 +92,22 @@ class Sheet:
             self.codes.shape
         )
 
+    def with_cells(self, cells: list[Cell], codes: Array) -> Sheet:
+        """The same places, with other content."""
+        return replace(self, cells=cells, codes=codes, typed_numbers=None, objects={})
+
+    def is_object(self) -> Array:
+        """Which cells hold a Python object."""
+        return np.isin(self.codes, list(self.objects))
+
+    def only_texts(self) -> Sheet:
+        """The cells with blanks in place of a DataFrame's numbers and objects."""
+        if self.typed_numbers is None:
+            return self
+        return replace(
+            self, codes=np.where(np.isnan(self.typed_numbers[self.codes]) & ~self.is_object(), self.codes, 0)
+        )
+
     def combined(self, join: Callable[[list[str]], str]) -> Sheet:
         """One column, in the place of the last, whose cells are a function of each row's texts."""
         kinds = self.row_kinds()
@@ -78,7 +115,7 @@ class Sheet:
         cells: dict[Cell, int] = {"": 0}
         entries = [cells.setdefault(join([str(self.cells[code]) for code in row]), len(cells)) for row in examples]
         codes = np.array(entries, np.int32)[kinds, None]
-        return replace(self, cells=list(cells), codes=codes, columns=self.columns[-1:])
+        return self.part(columns=[-1]).with_cells(list(cells), codes)
 
     def row_kinds(self) -> Array:
         """A number for each row, which equal rows share. They count from 0 in order of appearance."""
@@ -99,51 +136,51 @@ class Sheet:
         codes[:, columns] = np.take_along_axis(chosen, above, axis=0)
         return replace(self, codes=codes)
 
-    def at(self, where: Array) -> str:
-        """The place and content of the first cell in a mask."""
+    def at(self, where: Array | bool = True) -> str:
+        """The place and content of the first cell in a mask, or else of the first of all."""
         row, column = np.unravel_index(np.argmax(where), self.codes.shape)
-        line, number = self.lines[row], self.columns[column]
-        place = f"line {line}, column {number}"
-        if self.separator is None:
-            from openpyxl.utils import get_column_letter
+        line, number, cell = self.lines[row], self.columns[column], str(self.cells[self.codes[row, column]])
+        heading = None if self.headings is None else self.headings.get(number)
+        details = [f"{cell!r:.60}"] if cell and cell != heading else []
+        reference = None if self.separator is not None else f"cell {_column_letters(number)}{line}"
+        if self.headings is None:
+            place = reference or f"line {line}, column {number}"
+        else:
+            details = [reference, *details] if reference else details
+            place = f"column {heading!r:.60}" if heading else f"column {number}"
+            if line >= 0:  # a DataFrame's names stand in no row
+                place = f"row {line if self.row_labels is None else self.row_labels[line]}, {place}"
+        return f"{place} ({': '.join(details)})" if details else place
 
-            place = f"cell {get_column_letter(number)}{line}"
-        cell = str(self.cells[self.codes[row, column]])
-        return f"{place} ({cell!r:.60})" if cell else place
-
-    def refuse(self, where: Array, reason: str) -> None:
+    def refuse(self, where: Array | bool, reason: str) -> None:
         """Raise an error about the first cell in a mask, if there is one."""
         if np.any(where):
             self.fail(f"{self.at(where)} {reason}")
 
+    def refuse_cell(self, row: int, column: int, reason: object) -> NoReturn:
+        """Raise an error about one cell."""
+        self.fail(f"{self.part([row], [column]).at()}: {reason}")
+
     def fail(self, message: str) -> NoReturn:
-        """Raise an error that names the file."""
+        """Raise an error that names the file. It offers no option that `load` or `from_tables` lacks."""
+        if self.headings is not None:
+            message = _ADVICE_FOR_HISTORIES.sub("", message)
+        if self.row_labels is not None:
+            message = _ADVICE_FOR_FILES.sub("convert the column with pandas", message)
         raise InputError(f"{self.name}: {message}")
 
 
-@dataclass(frozen=True)
-class Table:
-    """A row of column names, and the rows of data below it."""
+def _column_letters(number: int) -> str:
+    """A spreadsheet's name for a column: A to Z, then AA, AB and so on."""
+    before, last = divmod(number - 1, 26)
+    return (_column_letters(before) if before else "") + chr(ord("A") + last)
 
-    head: Sheet
-    body: Sheet
 
-    @cached_property
-    def names(self) -> list[str]:
-        """The names of the columns."""
-        return self.head.texts()
-
-    def column(self, column: int) -> Sheet:
-        """The data of one column."""
-        return self.body.part(columns=[column])
-
-    def rows(self, rows: Choice) -> Table:
-        """The table with only some rows of data."""
-        return Table(self.head, self.body.part(rows))
-
-    def named(self, columns: Iterable[int]) -> list[str]:
-        """The names of some columns."""
-        return [self.names[column] for column in columns]
+def without_accents(text: str) -> str:
+    """The text with plain Latin letters in place of those with accents."""
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", _ACCENTS.sub("", unicodedata.normalize("NFKD", text)))
 
 
 def _clean(cell: Cell) -> Cell:

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.files.cells.dates import are_numeric_dates, is_date, is_no_date
+from pyomo_stochplan.files.cells.dates import are_numeric_dates, date_cells, is_date, is_no_date
 from pyomo_stochplan.files.cells.numbers import rough_value
-from pyomo_stochplan.files.cells.sheet import TOP, Sheet, Table
+from pyomo_stochplan.files.cells.sheet import TOP, Sheet
+from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect import roles
 from pyomo_stochplan.files.detect.roles import Evidence
 from pyomo_stochplan.files.detect.vocabulary import CALENDAR, meaning, mentions_total
@@ -60,10 +61,10 @@ def given_period(table: Table, columns: list[int]) -> list[int]:
     return _in_parts(table, columns) if len(columns) > 1 else columns
 
 
-def date_columns(table: Table, date_format: str | None) -> list[int]:
+def date_columns(table: Table) -> list[int]:
     """The columns that hold dates: those that are spelt so, and those of numbers such as 20240131 named as dates."""
     top = table.body.part(TOP)
-    dates = top.map(lambda cell: is_date(cell, date_format)).sum(axis=0)
+    dates = date_cells(top).sum(axis=0)
     written = (~top.map(is_no_date)).sum(axis=0)
     is_dated = (dates > 0) & (2 * dates >= written)
     for column, name in enumerate(table.names):
@@ -80,9 +81,9 @@ def _is_period(table: Table, column: int) -> bool:
     return column == 0 or roles.for_period(table.names[column]) >= Evidence.GOOD
 
 
-def period_candidates(table: Table, date_format: str | None) -> list[list[int]]:
+def period_candidates(table: Table) -> list[list[int]]:
     """The equally good choices of a column, or of columns together, that label the rows with periods."""
-    dated = date_columns(table, date_format)
+    dated = date_columns(table)
     dated = [column for column in dated if roles.for_item(table.names[column]) < Evidence.WEAK] or dated
     if dated:
         plainest = [column for column in dated if roles.for_period(table.names[column]) == Evidence.SURE]
@@ -116,13 +117,13 @@ def period_labels(table: Table, columns: list[int]) -> Sheet:
     return cells.filled_down(slice(-1)).combined(join)  # a year is often written only where it changes
 
 
-def data_rows(body: Sheet, period: list[int], date_format: str | None) -> Array:
+def data_rows(body: Sheet, period: list[int]) -> Array:
     """Which rows are neither totals over periods nor remarks that stand alone."""
     labels = body.part(columns=period)
     keep: Array = labels.map(mentions_total).sum(axis=1) == 0
     unlabelled = np.flatnonzero(~labels.codes.any(axis=1))
     keep[unlabelled] = ~body.part(unlabelled).map(mentions_total).any(axis=1)
-    if labels.part(TOP).map(lambda cell: is_date(cell, date_format)).any():
+    if date_cells(labels.part(TOP)).any():
         alone = np.flatnonzero(keep & ((body.codes != 0).sum(axis=1) == 1))
         remark = body.part(alone).map(lambda cell: len(re.findall(r"[^\W\d]", str(cell))) > 3 and not is_date(cell))
         keep[alone] = ~remark.any(axis=1)

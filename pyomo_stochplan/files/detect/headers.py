@@ -11,9 +11,11 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array, is_sequence, whole
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.files.cells.dates import is_date
+from pyomo_stochplan.files.cells.dates import date_cells, is_date
 from pyomo_stochplan.files.cells.numbers import is_missing, is_number
-from pyomo_stochplan.files.cells.sheet import TOP, Cell, Sheet, Table
+from pyomo_stochplan.files.cells.sheet import TOP, Cell, Sheet
+from pyomo_stochplan.files.cells.table import Table
+from pyomo_stochplan.files.detect.fields import is_called
 from pyomo_stochplan.files.detect.second_table import second_table
 from pyomo_stochplan.files.detect.vocabulary import CALENDAR, meaning, squeezed
 from pyomo_stochplan.files.wording import some, warn
@@ -28,7 +30,7 @@ def _is_units(row: Sheet) -> bool:
     return 2 * sum(_UNIT.fullmatch(text) is not None for text in texts) > len(texts)
 
 
-def find_header(sheet: Sheet, is_data: Array) -> int:
+def _row_of_names(sheet: Sheet, is_data: Array) -> int:
     """The row of column names, which stands above the first row of data among titles, group names and units.
 
     `is_data` says which of the top rows could be data.
@@ -51,7 +53,7 @@ def find_header(sheet: Sheet, is_data: Array) -> int:
     return int(max(full[full < first_data], key=merit))
 
 
-def row_of_line(sheet: Sheet, header_row: int) -> int:
+def _row_of_line(sheet: Sheet, header_row: int) -> int:
     """The row that the user's `header_row` means."""
     rows = np.flatnonzero(sheet.lines == whole(header_row, "header_row", minimum=1))
     if not len(rows):
@@ -59,8 +61,44 @@ def row_of_line(sheet: Sheet, header_row: int) -> int:
     return int(rows[0])
 
 
-def split(sheet: Sheet, header: int) -> Table:
-    """The first table from a header on: without a row of units, repeats of the header, and notes below it."""
+def header_of_history(sheet: Sheet, kind: str | None, header_row: int | None) -> tuple[int, bool]:
+    """The row of a history's header, and whether it holds the dates. `kind` is the layout that the user gives."""
+    top = sheet.part(TOP)
+    dates = date_cells(top)
+    counts = dates.sum(axis=1)
+    usual = np.sort(counts)[(len(counts) - 1) // 2]
+    if header_row is not None:
+        row = _row_of_line(sheet, header_row)
+        return row, kind in (None, "rows") and bool(date_cells(sheet.part([row])).sum() > 1)
+    row = int(counts.argmax())
+    spans = (top.codes[row] != 0).sum() > 0.7 * np.median((top.codes != 0).sum(axis=1))
+    mostly = usual == 0 or 2 * counts[row] > (top.codes[row] != 0).sum()  # some items' names look like dates
+    if kind in (None, "rows") and counts[row] >= usual + 2 and spans and mostly and row < len(sheet) - 1:
+        return row, True
+    in_column = dates[:, dates.sum(axis=0).argmax()]
+    dated = 3 * in_column.sum() >= len(top) and kind != "rows"
+    row = _row_of_names(sheet, in_column if dated else top.map(is_number).sum(axis=1) > 0)
+    if dated and in_column[row]:
+        sheet.fail(f"line {sheet.lines[row]} holds data, with no names above it: add a header, or give header_row")
+    return row, False
+
+
+def header_above_numbers(sheet: Sheet) -> int:
+    """The row of the header, where every row of data holds a number."""
+    return _row_of_names(sheet, sheet.part(TOP).map(is_number).sum(axis=1) > 0)
+
+
+def header_naming(top: Sheet, fields: Sequence[str]) -> int | None:
+    """The row that names the most of some fields, if any names one. A title, which stands alone, does not count."""
+    known = top.map(lambda cell: any(is_called(field, str(cell)) for field in fields)).sum(axis=1)
+    filled = (top.codes != 0).sum(axis=1)
+    known[(filled == 1) & (filled.max() > 1)] = 0
+    return int(np.argmax(known)) if known.any() else None
+
+
+def find_table(sheet: Sheet, header: int | None = None) -> Table:
+    """The first table from a header's row on: without a row of units, repeats of the header, and notes below it."""
+    header = header_above_numbers(sheet) if header is None else header
     head, body = sheet.part([header]), sheet.part(slice(header + 1, None))
     if len(body) and _is_units(first := body.part([0])) and not first.map(is_number).any():
         words = first.part(columns=~first.map(is_missing)[0])
@@ -83,13 +121,6 @@ def split(sheet: Sheet, header: int) -> Table:
         body = body.part(slice(last + 1 + is_note.argmax())) if is_note.any() else body
     used = head.codes[0].astype(bool) | body.codes.any(axis=0)
     return Table(head.part(columns=used), body.part(columns=used))
-
-
-def find_table(sheet: Sheet, header_row: int | None = None) -> Table:
-    """The table of a sheet in which every row of data holds a number."""
-    if header_row is not None:
-        return split(sheet, row_of_line(sheet, header_row))
-    return split(sheet, find_header(sheet, sheet.part(TOP).map(is_number).sum(axis=1) > 0))
 
 
 def spelt_like(table: Table, name: object) -> int | None:

@@ -12,7 +12,7 @@ from pyomo_stochplan._checks import Array, is_sequence
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.files.cells.dates import is_date
 from pyomo_stochplan.files.cells.numbers import has_currency, rough_value
-from pyomo_stochplan.files.cells.sheet import Table
+from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect import headers, roles
 from pyomo_stochplan.files.detect.calendar_columns import given_period
 from pyomo_stochplan.files.detect.roles import Evidence

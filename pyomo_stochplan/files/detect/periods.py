@@ -147,7 +147,7 @@ def _in_time(labels: Sheet, numbers: Array) -> Array:
 def undated(labels: Sheet, frequency: str | None) -> Periods:
     """Numbered periods in the order of their numbers; any other labels in the order of the file."""
     if frequency is not None:
-        labels.refuse(np.ones(1, bool), "is not a date, so frequency does not apply; date_format gives a spelling")
+        labels.refuse(True, "is not a date, so frequency does not apply; date_format gives a spelling")
     place, different = pd.factorize(np.array(labels.texts(), object))
     index = pd.Index(list(different), name="period")
     if all(re.fullmatch(r"-?\d{1,15}(?:\.0+)?", text) for text in different):

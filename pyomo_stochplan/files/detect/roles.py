@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from enum import IntEnum
 
 from pyomo_stochplan.files.detect.vocabulary import CALENDAR, meaning, squeezed, without_unit, words
@@ -74,6 +74,12 @@ def for_item(text: str) -> Evidence:
     if name.has("item", "sku") and name.meanings <= {"item", "sku", "code", "name", "party", "per"}:
         return Evidence.WEAK if name.plain or name.last in ("item", "sku", "code") else Evidence.NONE
     return Evidence.AGAINST if name.meanings - {"place", "group", "code", "name", "line", "item"} else Evidence.NONE
+
+
+def item_columns(names: Sequence[str], among: Iterable[int]) -> list[int]:
+    """Those of some columns whose names speak best for their holding the items, with a code before a description."""
+    best = strongest({column: for_item(names[column]) for column in among}, Evidence.WEAK)
+    return sorted(best, key=lambda column: meaning(names[column]).has("name"))
 
 
 def is_money(text: str) -> bool:

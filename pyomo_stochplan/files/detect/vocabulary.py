@@ -7,9 +7,10 @@ several languages. Readers then ask about meanings, and never about spellings.
 from __future__ import annotations
 
 import re
-import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
+
+from pyomo_stochplan.files.cells.sheet import without_accents
 
 _WORDS = {
     "quantity": "quantity quantities qty qtys qnty quant units pcs pieces eaches demand menge anzahl stuck stueck stk "
@@ -89,7 +90,6 @@ _COMPOUND = re.compile(
 )
 """Words that settle the meaning of a compound, whatever the rest of it is."""
 _COUNTS = re.compile(r"(?:number|num|no|nr)[. _]*of|(?:nombre|nb)[. _]*d[e']", re.IGNORECASE)
-_ACCENTS = re.compile("(?<=[a-zA-Z])[\u0300-\u036f]+")
 
 _TOTALS = "totals?|sum|average|mean|summe|gesamt|gesamtsumme|totaal|totale|suma|somme|итого|合計|合计|합계"
 _TOTAL = f"(?:grand |sub ?)?(?:{_TOTALS})"
@@ -118,13 +118,6 @@ class Name(NamedTuple):
     def only(self, *meanings: str) -> bool:
         """Whether the name is plain, and says nothing beyond these meanings."""
         return self.plain and bool(self.meanings) and self.meanings <= {*meanings}
-
-
-def without_accents(text: str) -> str:
-    """The text with plain Latin letters in place of those with accents."""
-    if text.isascii():
-        return text
-    return unicodedata.normalize("NFC", _ACCENTS.sub("", unicodedata.normalize("NFKD", text)))
 
 
 def words(text: str) -> list[str]:

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.files.cells.dates import are_numeric_dates, is_date, is_month_name, period_number
+from pyomo_stochplan.files.cells.dates import are_numeric_dates, date_cells, is_date, is_month_name, period_number
 from pyomo_stochplan.files.cells.numbers import has_currency, is_number, rough_value
-from pyomo_stochplan.files.cells.sheet import JOINT, TOP, Sheet, Table
+from pyomo_stochplan.files.cells.sheet import JOINT, TOP, Sheet
+from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect import headers, roles
 from pyomo_stochplan.files.detect.calendar_columns import (
     data_rows,
@@ -22,13 +23,14 @@ from pyomo_stochplan.files.detect.calendar_columns import (
 )
 from pyomo_stochplan.files.detect.list_columns import Candidates, ColumnNames, ListColumns, given_columns
 from pyomo_stochplan.files.detect.roles import Evidence
+from pyomo_stochplan.files.detect.row_labels import key_labels
 from pyomo_stochplan.files.detect.vocabulary import CALENDAR, meaning, mentions_total, squeezed, words
 from pyomo_stochplan.files.history.line_filters import Where, select
 from pyomo_stochplan.files.wording import some, warn
 
 
 @dataclass(frozen=True)
-class Layout:
+class HistoryLayout:
     """The parts of a history.
 
     Attributes:
@@ -134,17 +136,6 @@ def _dated_periods(table: Table, dated: Sequence[int], key: Collection[int]) -> 
     return sorted(columns)
 
 
-def _joined(parts: list[str]) -> str:
-    """An item's name from its key. It is blank if a part is, unless the row is a total."""
-    is_whole = all(parts) or any(map(mentions_total, parts))
-    return JOINT.join(filter(None, parts)) if is_whole else ""
-
-
-def key_labels(cells: Sheet) -> Sheet:
-    """The items' names from the columns of their key."""
-    return cells if len(cells.columns) == 1 else cells.combined(_joined)
-
-
 def _row_key(table: Table, item: int, beside: Sequence[int]) -> tuple[list[int], Sheet]:
     """The item's column, with those others that it takes to tell rows of the same item apart, and their cells."""
     body = table.body
@@ -169,15 +160,13 @@ def _row_key(table: Table, item: int, beside: Sequence[int]) -> tuple[list[int],
     return sorted(key), filled.part(columns=sorted(key))
 
 
-def _in_rows(table: Table, dated: Sequence[int]) -> Layout:
+def _in_rows(table: Table, dated: Sequence[int]) -> HistoryLayout:
     """Items in rows. Columns before and after the periods describe the items, and are left out."""
     names = table.names
     others = [c for c in range(len(names)) if not dated or not dated[0] <= c <= dated[-1]]
     if not others:
         table.head.fail("the periods stand in the header, but no column names the items")
-    evidence = {column: roles.for_item(names[column]) for column in others}
-    named = roles.strongest(evidence, Evidence.WEAK)
-    named.sort(key=lambda column: meaning(names[column]).has("name"))
+    named = roles.item_columns(names, others)
     item = (named or [column for column in others if not mentions_total(names[column])] or others)[0]
     headers.refuse_unnamed(table, [item])
     rest = [column for column in others if column != item and not mentions_total(names[column])]
@@ -190,7 +179,7 @@ def _in_rows(table: Table, dated: Sequence[int]) -> Layout:
     if not dated:
         headers.without_text(table, [column for column, text in zip(rest, is_text) if text and column not in key])
     periods, quantities = table.head.part(columns=columns), table.body.part(columns=columns)
-    return Layout("rows", periods, key_labels(cells), quantities, table, key=key)
+    return HistoryLayout("rows", periods, key_labels(cells), quantities, table, key=key)
 
 
 def _column_items(sheet: Sheet, table: Table, columns: list[int]) -> Sheet:
@@ -208,7 +197,7 @@ def _column_items(sheet: Sheet, table: Table, columns: list[int]) -> Sheet:
         joined.append(f"{group}{JOINT}{name}")
     if len(set(joined)) < len(joined):
         return names
-    return replace(names, cells=["", *joined], codes=np.arange(1, len(joined) + 1)[None, :])
+    return names.with_cells(["", *joined], np.arange(1, len(joined) + 1)[None, :])
 
 
 def _has_other_figures(name: str, values: Array, items: Array) -> bool:
@@ -286,28 +275,6 @@ def _item_columns(table: Table, period: list[int], filtered: Collection[int], fo
     return columns
 
 
-def _header(sheet: Sheet, kind: str | None, header_row: int | None, date_format: str | None) -> tuple[int, bool]:
-    """The header's row, and whether it holds the dates."""
-    top = sheet.part(TOP)
-    dates = top.map(lambda cell: is_date(cell, date_format))
-    counts = dates.sum(axis=1)
-    usual = np.sort(counts)[(len(counts) - 1) // 2]
-    if header_row is not None:
-        row = headers.row_of_line(sheet, header_row)
-        return row, kind in (None, "rows") and bool(sheet.part([row]).map(lambda c: is_date(c, date_format)).sum() > 1)
-    row = int(counts.argmax())
-    spans = (top.codes[row] != 0).sum() > 0.7 * np.median((top.codes != 0).sum(axis=1))
-    mostly = usual == 0 or 2 * counts[row] > (top.codes[row] != 0).sum()  # some items' names look like dates
-    if kind in (None, "rows") and counts[row] >= usual + 2 and spans and mostly and row < len(sheet) - 1:
-        return row, True
-    in_column = dates[:, dates.sum(axis=0).argmax()]
-    dated = 3 * in_column.sum() >= len(top) and kind != "rows"
-    row = headers.find_header(sheet, in_column if dated else top.map(is_number).sum(axis=1) > 0)
-    if dated and in_column[row]:
-        sheet.fail(f"line {sheet.lines[row]} holds data, with no names above it: add a header, or give header_row")
-    return row, False
-
-
 def _guess_undated(table: Table, period: list[int]) -> str:
     """The layout, where the header has no dates. A list with a column of periods is found later, among `"columns"`."""
     names = table.names
@@ -342,9 +309,9 @@ def _first_labels(table: Table) -> list[str]:
     return [label for label in table.column(0).texts() if not roles.is_attribute(label)]
 
 
-def _period_columns(table: Table, date_format: str | None, filtered: Collection[int]) -> list[int]:
+def _period_columns(table: Table, filtered: Collection[int]) -> list[int]:
     """The column or columns that label the rows with periods; none if there is no such."""
-    choices = period_candidates(table, date_format)
+    choices = period_candidates(table)
     if len(choices) > 1:
         names = table.named(columns[0] for columns in choices)
         option = Candidates(table, choices[0], filtered).option()
@@ -372,16 +339,16 @@ def _without_attribute_rows(table: Table, period: list[int]) -> Table:
     return table.rows(~other)
 
 
-def _as_list(table: Table, found: ListColumns) -> Layout:
+def _as_list(table: Table, found: ListColumns) -> HistoryLayout:
     periods, quantities = period_labels(table, found.period), table.column(found.quantity)
-    name = table.head.part(columns=[found.quantity])
+    name = table.heading(found.quantity)
     if not found.listed:
-        return Layout("columns", periods, name, quantities, table, found.period)
+        return HistoryLayout("columns", periods, name, quantities, table, found.period)
     if found.key:
         items = key_labels(table.body.part(columns=found.key))
     else:
         items = replace(quantities, codes=np.broadcast_to(name.codes, quantities.codes.shape))
-    return Layout("long", periods, items, quantities, table, found.period, found.key)
+    return HistoryLayout("long", periods, items, quantities, table, found.period, found.key)
 
 
 def find_layout(
@@ -390,22 +357,21 @@ def find_layout(
     columns: ColumnNames | None,
     where: Where | None,
     header_row: int | None,
-    date_format: str | None,
-) -> Layout:
+) -> HistoryLayout:
     """Find the parts of a history, as far as the user has not named them."""
-    row, dates_across = _header(sheet, kind, header_row, date_format)
-    table, filtered = select(headers.split(sheet, row), where)
+    row, dates_across = headers.header_of_history(sheet, kind, header_row)
+    table, filtered = select(headers.find_table(sheet, row), where)
     if dates_across:
-        return _in_rows(table, np.flatnonzero(table.head.map(lambda cell: is_date(cell, date_format))).tolist())
+        return _in_rows(table, np.flatnonzero(date_cells(table.head)).tolist())
     found = None if columns is None else given_columns(table, columns)
-    period = _period_columns(table, date_format, filtered) if found is None else found.period
+    period = _period_columns(table, filtered) if found is None else found.period
     guess = kind or _guess_undated(table, period)
     if guess == "rows":
         return _in_rows(table, [])
     period = period or _first_as_period(table, guess)
     headers.refuse_unnamed(table, period)
     if period:
-        table = table.rows(data_rows(table.body, period, date_format))
+        table = table.rows(data_rows(table.body, period))
     if not len(table.body):
         table.head.fail("there are no rows of data")
     if found is None and period and kind != "columns":
@@ -416,6 +382,6 @@ def find_layout(
         table = _without_attribute_rows(table, period)
     figures = _item_columns(table, period, filtered, forced=kind == "columns")
     periods = period_labels(table, period) if period else None
-    return Layout(
+    return HistoryLayout(
         "columns", periods, _column_items(sheet, table, figures), table.body.part(columns=figures), table, period
     )

@@ -14,7 +14,8 @@ import pandas as pd
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.files.cells.numbers import is_number, rough_value
-from pyomo_stochplan.files.cells.sheet import Cell, Sheet, Table
+from pyomo_stochplan.files.cells.sheet import Cell, Sheet
+from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect import headers
 from pyomo_stochplan.files.detect.vocabulary import meaning, words
 from pyomo_stochplan.files.wording import amount, counted, some, warn

@@ -4,27 +4,26 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.files.cells.dates import is_date, is_no_date, read_dates
+from pyomo_stochplan.files.cells.dates import date_cells, is_no_date, read_dates
 from pyomo_stochplan.files.cells.numbers import read_numbers
-from pyomo_stochplan.files.cells.sheet import Sheet, Table
+from pyomo_stochplan.files.cells.sheet import Sheet
+from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect import headers, roles
 from pyomo_stochplan.files.detect.calendar_columns import date_columns
 from pyomo_stochplan.files.detect.list_columns import Candidates, ColumnNames, given_columns
 from pyomo_stochplan.files.detect.periods import length_of, periods_ahead
 from pyomo_stochplan.files.detect.roles import Evidence
+from pyomo_stochplan.files.detect.row_labels import item_key, key_labels, labelled_lines
 from pyomo_stochplan.files.detect.vocabulary import meaning, mentions_total, squeezed
-from pyomo_stochplan.files.history.arrangement import key_labels
-from pyomo_stochplan.files.history.cleaning import labelled_lines, places
-from pyomo_stochplan.files.history.item_table import item_key
 from pyomo_stochplan.files.history.line_filters import cancelled
-from pyomo_stochplan.files.history.read import ReadingOptions
-from pyomo_stochplan.files.wording import amount, counted, some, warn
+from pyomo_stochplan.files.wording import amount, counted, some, some_lines, warn
 
 _ARRIVAL = re.compile("deliv|receipt|arriv|liefer|eingang|livraison|reception|entrega|consegna|lever|finish|need|avail")
 _PLACED = re.compile("order|^po|creat|docum|issue|bestell|beleg|command|pedido|ordine|start|releas")
@@ -69,9 +68,10 @@ def _stop(table: Table, role: str, candidates: Sequence[int]) -> NoReturn:
     )
 
 
-def _find_columns(table: Table, key: Sequence[str], date_format: str | None) -> _Columns:
+def _find_columns(table: Table, key: Sequence[str]) -> _Columns:
     names = table.names
-    dated = sorted({*date_columns(table, None), *(date_columns(table, date_format) if date_format else ())})
+    in_usual_spelling = table.with_spelling(table.body.spelling._replace(date_format=None))
+    dated = sorted({*date_columns(table), *date_columns(in_usual_spelling)})
     dated = dated or [
         column
         for column, name in enumerate(names)
@@ -103,7 +103,7 @@ def _find_columns(table: Table, key: Sequence[str], date_format: str | None) -> 
     return _Columns(due[0], items, quantities[0], next(iter(received), None))
 
 
-def _due_periods(labels: Sheet, name: str, index: pd.Index, horizon: int, options: ReadingOptions) -> Array:
+def _due_periods(labels: Sheet, name: str, index: pd.Index, horizon: int) -> Array:
     """Each order's period in the plan: 0 if it is overdue, and past the horizon if it comes later."""
     texts = labels.texts()
     if not texts:
@@ -117,14 +117,13 @@ def _due_periods(labels: Sheet, name: str, index: pd.Index, horizon: int, option
         return np.array(texts, int)
     if not isinstance(index, pd.PeriodIndex):
         labels.fail("the history has no dates, so give each order's period of the plan, counted from 1")
-    date_format = options.date_format if all(is_date(text, options.date_format) for text in texts) else None
-    dates = read_dates(labels, options.dayfirst, date_format, weekly=meaning(name).has("week"))
+    if not date_cells(labels).all():  # the history's date_format need not be that of this file
+        labels = replace(labels, spelling=labels.spelling._replace(date_format=None))
+    dates = read_dates(labels, weekly=meaning(name).has("week"))
     if dates is None:
-        labels.fail(f"{labels.at(np.ones(1, bool))} is neither a date nor the number of a period")
+        labels.fail(f"{labels.at()} is neither a date nor the number of a period")
     if "DWMQY".index(dates.unit) > "DWMQY".index(index.freqstr[0]):
-        labels.fail(
-            f"{labels.at(np.ones(1, bool))} is longer than a period, which is a {length_of(index)}: give the day"
-        )
+        labels.fail(f"{labels.at()} is longer than a period, which is a {length_of(index)}: give the day")
     last_days = dates.days + np.timedelta64(6 if dates.unit == "W" else 0, "D")  # it may take all of its week
     return periods_ahead(last_days, index, horizon)
 
@@ -140,20 +139,14 @@ def _still_open(table: Table, found: _Columns) -> Table:
     if over.any():
         warn(
             f"{table.head.name}: left out {counted(int(over.sum()), 'order')} marked as cancelled or done "
-            f"({places(table.body.lines[over])})"
+            f"({some_lines(table.body.lines[over])})"
         )
     undated = table.column(found.due).map(lambda cell: is_no_date(cell) or mentions_total(cell)).ravel()
     return table.rows(~over & ~(undated & table.body.map(mentions_total).any(axis=1)))
 
 
 def read_open_orders(
-    sheet: Sheet,
-    index: pd.Index,
-    horizon: int,
-    options: ReadingOptions,
-    *,
-    key: Sequence[str] = (),
-    columns: ColumnNames | None = None,
+    sheet: Sheet, index: pd.Index, horizon: int, key: Sequence[str], columns: ColumnNames | None
 ) -> OpenOrders:
     """Read a list of item, due date and quantity.
 
@@ -161,13 +154,12 @@ def read_open_orders(
         sheet: The cells.
         index: The periods of the history.
         horizon: The number of periods that are planned.
-        options: How the history was read. What they say of dates and numbers holds here too.
         key: The columns that named the items in the history.
         columns: The names of the due date's, the item's and the quantity's columns.
     """
     table = headers.find_table(sheet)
     if columns is None:
-        found = _find_columns(table, key, options.date_format)
+        found = _find_columns(table, key)
     else:
         given = given_columns(table, columns)
         if len(given.period) != 1 or not given.key:
@@ -176,7 +168,7 @@ def read_open_orders(
     headers.refuse_unnamed(table, found.key)
     table = _still_open(table, found)
     cells = table.body.part(columns=[column for column in (found.quantity, found.received) if column is not None])
-    values = read_numbers(cells, options.decimal, options.markers)
+    values = read_numbers(cells)
     cells.refuse(values < 0, "is negative, but an open order brings goods")
     table.column(found.quantity).refuse(np.isnan(values[:, 0]), "should hold the order's quantity")
     quantities = np.maximum(values[:, 0] - np.nansum(values[:, 1:], axis=1), 0)
@@ -184,14 +176,14 @@ def read_open_orders(
     items = key_labels(table.body.part(columns=found.key))
     keep = labelled_lines(table.column(found.due), items, quantities[:, None])
     table, items, quantities = table.rows(keep), items.part(keep), quantities[keep]
-    periods = _due_periods(table.column(found.due), table.names[found.due], index, horizon, options)
+    periods = _due_periods(table.column(found.due), table.names[found.due], index, horizon)
     for lines, fate in (
         (periods < 1, "due before the plan starts, and taken to arrive in period 1"),
         (periods > horizon, "due after the plan ends, and left out"),
     ):
         if lines.any():
             orders = f"{counted(int(lines.sum()), 'order')} for {amount(quantities[lines].sum())} in all"
-            warn(f"{sheet.name}: {orders} ({places(table.body.lines[lines])}): {fate}")
+            warn(f"{sheet.name}: {orders} ({some_lines(table.body.lines[lines])}): {fate}")
     receipts = pd.DataFrame({"item": items.texts(), "period": np.maximum(periods, 1), "quantity": quantities})
     read = " less ".join(repr(table.names[c]) for c in (found.quantity, found.received) if c is not None)
     names = " + ".join(map(repr, table.named(found.key)))

@@ -17,13 +17,13 @@ from pyomo_stochplan.files.cells.dates import read_dates
 from pyomo_stochplan.files.cells.decoding import MAX_MEGABYTES
 from pyomo_stochplan.files.cells.numbers import read_numbers
 from pyomo_stochplan.files.cells.opening import read_sheet
-from pyomo_stochplan.files.cells.sheet import Sheet
+from pyomo_stochplan.files.cells.sheet import Sheet, Spelling
 from pyomo_stochplan.files.detect import headers
 from pyomo_stochplan.files.detect.list_columns import Candidates, ColumnNames
 from pyomo_stochplan.files.detect.periods import Periods, check_frequency, check_span, dated, native_frequency, undated
 from pyomo_stochplan.files.history import cleaning
-from pyomo_stochplan.files.history.arrangement import Layout, find_layout
-from pyomo_stochplan.files.history.cleaning import Figures
+from pyomo_stochplan.files.history.arrangement import HistoryLayout, find_layout
+from pyomo_stochplan.files.history.cleaning import HistoryFigures
 from pyomo_stochplan.files.history.line_filters import Where, warn_of_cancelled, warn_of_mixed_units
 from pyomo_stochplan.files.wording import counted, warn
 
@@ -68,8 +68,13 @@ class ReadingOptions:
         if self.columns is not None and self.layout not in (None, "long"):
             raise InputError(f"columns names the columns of a list, so it does not go with layout={self.layout!r}")
 
+    @property
+    def spelling(self) -> Spelling:
+        """The options that are about numbers and dates."""
+        return Spelling(self.decimal, self.dayfirst, self.date_format, self.markers)
 
-class Reading(NamedTuple):
+
+class NotedHistory(NamedTuple):
     """A history, and where in its file it stood.
 
     Attributes:
@@ -82,7 +87,7 @@ class Reading(NamedTuple):
     key: list[str]
 
 
-def _numbered_rows(layout: Layout, frequency: str | None) -> Periods:
+def _numbered_rows(layout: HistoryLayout, frequency: str | None) -> Periods:
     if frequency is not None:
         layout.quantities.fail("no column holds dates, so frequency does not apply")
     # With one column, an empty line is the only way to write a missing value.
@@ -92,7 +97,7 @@ def _numbered_rows(layout: Layout, frequency: str | None) -> Periods:
     return Periods(pd.RangeIndex(1, place[-1] + 2, name="period"), place, np.zeros(place[-1] + 1, bool))
 
 
-def _refuse_repeats(layout: Layout, labels: Sheet, periods: Array) -> None:
+def _refuse_repeats(layout: HistoryLayout, labels: Sheet, periods: Array) -> None:
     """Outside a list, each period has one row or column."""
     if (repeated := pd.Index(periods).duplicated()).any():
         advice = f"to add such figures up, pass layout={layout.kind!r} and a frequency"
@@ -103,14 +108,14 @@ def _refuse_repeats(layout: Layout, labels: Sheet, periods: Array) -> None:
         labels.refuse(repeated, f"repeats an earlier period: {advice}")
 
 
-def _in_periods(figures: Figures, options: ReadingOptions) -> tuple[Figures, Periods]:
+def _in_periods(figures: HistoryFigures, options: ReadingOptions) -> tuple[HistoryFigures, Periods]:
     """The figures up to the last period that has any, and their periods. Later ones are still to come."""
     layout, frequency = figures.layout, check_frequency(options.frequency)
     labels, listed = layout.periods, layout.kind == "long"
     if labels is None:
         return figures, _numbered_rows(layout, frequency)
     labels.refuse(labels.codes == 0, "should name a period, but is empty")
-    dates = read_dates(labels, options.dayfirst, options.date_format, weekly=layout.weekly)
+    dates = read_dates(labels, weekly=layout.weekly)
     time = undated(labels, frequency).place if dates is None else dates.days
     if not listed and (options.layout is None or frequency is None):
         _refuse_repeats(layout, labels, time)
@@ -126,7 +131,7 @@ def _in_periods(figures: Figures, options: ReadingOptions) -> tuple[Figures, Per
     return figures, dated(labels, dates._replace(days=dates.days[past]), native, frequency, listed)
 
 
-def _listed_items(layout: Layout) -> tuple[list[str], Array]:
+def _listed_items(layout: HistoryLayout) -> tuple[list[str], Array]:
     """The items of a list, in which letter case does not matter, and each line's item."""
     item, _ = pd.factorize(layout.items.map(lambda cell: str(cell).casefold(), object).ravel())
     first = np.unique(item, return_index=True)[1]
@@ -151,7 +156,7 @@ def _fill_absent(table: pd.DataFrame, lines: Array, absent: str | None, lists_ze
     return table if absent == "zero" else table.mask(lines == 0)
 
 
-def _tabulate(figures: Figures, periods: Periods, absent: str | None, lists_zeros: bool) -> pd.DataFrame:
+def _tabulate(figures: HistoryFigures, periods: Periods, absent: str | None, lists_zeros: bool) -> pd.DataFrame:
     """Add the figures up by period and item. One missing figure makes its sum missing."""
     layout, values = figures
     source, count = layout.items.name, len(periods.labels)
@@ -187,14 +192,16 @@ def _warn_of_last_zeros(history: pd.DataFrame, source: str) -> None:
         )
 
 
-def read_with_notes(path: FilePath, options: ReadingOptions) -> Reading:
+def read_with_notes(path: FilePath, options: ReadingOptions) -> NotedHistory:
     """Read a history, and say which of the file's columns it came from."""
-    cells = read_sheet(path, options.sheet, options.encoding, options.separator, options.max_megabytes)
+    cells = read_sheet(
+        path, options.sheet, options.encoding, options.separator, options.max_megabytes, options.spelling
+    )
     kind = options.layout if options.columns is None else "long"
-    layout = find_layout(cells, kind, options.columns, options.where, options.header_row, options.date_format)
+    layout = find_layout(cells, kind, options.columns, options.where, options.header_row)
     if not layout.quantities.codes.size:
         cells.fail("no column of quantities was found; if the cells are not split rightly, pass `separator`")
-    figures = Figures(layout, read_numbers(layout.quantities, options.decimal, options.markers))
+    figures = HistoryFigures(layout, read_numbers(layout.quantities))
     figures = cleaning.without_unlabelled(cleaning.without_totals(figures))
     if np.isnan(figures.values).all():
         cells.fail("all the quantities are missing")
@@ -209,7 +216,7 @@ def read_with_notes(path: FilePath, options: ReadingOptions) -> Reading:
         warn_of_mixed_units(lines, figures.layout.items)
     history = _tabulate(figures, periods, options.absent, lists_zeros)
     _warn_of_last_zeros(history, cells.name)
-    return Reading(history, figures.layout.describe(), layout.table.named(layout.key))
+    return NotedHistory(history, figures.layout.describe(), layout.table.named(layout.key))
 
 
 def read_history(

@@ -14,17 +14,21 @@ from pyomo_stochplan.demand.adapters import as_demand
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.parametric import Poisson
 from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.files.cells.numbers import read_parameters
+from pyomo_stochplan.files.cells.sheet import Sheet
+from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect.vocabulary import CALENDAR, is_total, meaning
-from pyomo_stochplan.files.problems.field_values import Entries, Figures
-from pyomo_stochplan.files.problems.horizon import Labels, read_labels
-from pyomo_stochplan.files.problems.names import Cells, Names, nearest
-from pyomo_stochplan.files.problems.table_columns import WHEN, Grid, as_grid, find_columns, is_note, without_totals
+from pyomo_stochplan.files.problems.field_values import FieldCells, FieldValues
+from pyomo_stochplan.files.problems.horizon import PeriodLabels, read_labels
+from pyomo_stochplan.files.problems.names import Names
+from pyomo_stochplan.files.problems.table_columns import WHEN, find_fields, is_note, matched, without_totals
+from pyomo_stochplan.files.wording import nearest
 from pyomo_stochplan.problems.tables import DISTRIBUTIONS, Column
 
 DEMAND_COLUMNS = dict.fromkeys(("mean", "sd"), Column(0, by_period=True, by_item=False))
 
 
-class Wide(NamedTuple):
+class DemandGrid(NamedTuple):
     """Known demand, with a cell for each item and period.
 
     Attributes:
@@ -34,13 +38,13 @@ class Wide(NamedTuple):
         sideways: Whether the items stand in rows.
     """
 
-    cells: Cells
-    items: Cells
-    labels: Labels | None
+    cells: Sheet
+    items: Sheet
+    labels: PeriodLabels | None
     sideways: bool
 
 
-def _labels_of_index(body: Cells, periods: int | None) -> Labels | None:
+def _labels_of_index(body: Sheet, periods: int | None) -> PeriodLabels | None:
     """The periods in a DataFrame's unnamed index of whole numbers, unless those merely number its rows."""
     if body.row_labels is None:
         return None
@@ -48,70 +52,67 @@ def _labels_of_index(body: Cells, periods: int | None) -> Labels | None:
     if numbers.dtype.kind != "i" or not len(numbers) or (numbers.min() != 1 and numbers.min() < 1900):
         return None
     codes = np.arange(1, len(numbers) + 1)[:, None]
-    index = replace(body, cells=["", *map(str, numbers)], codes=codes, columns=np.zeros(1, int), headings={0: "index"})
-    return read_labels(replace(index, figures=None, objects={}), periods)
+    index = replace(body.with_cells(["", *map(str, numbers)], codes), columns=np.zeros(1, int), headings={0: "index"})
+    return read_labels(index, periods)
 
 
-def shape_of(head: Cells, body: Cells, items: Names, periods: int | None) -> Grid | Wide:
+def shape_of(table: Table, items: Names, periods: int | None) -> Table | DemandGrid:
     """The table as a list if it has a column of means, and else as a grid."""
-    names = head.texts()
+    names, body = table.names, table.body
     is_item = np.array([items.place(name) >= 0 for name in names], dtype=bool)
-    others = np.flatnonzero(~is_item).tolist()
-    found = find_columns("demand", head.part(columns=others), body.part(columns=others))
-    found = {name: others[column] for name, column in found.items()}
+    found = find_fields("demand", table, np.flatnonzero(~is_item).tolist())
     when = next((found[name] for name in reversed(WHEN) if name in found), None)
     first = body.part(columns=slice(1))
     if names and not names[0] and "item" not in found and (first.map(items.place, int) >= 0).all() and when is None:
         found["item"] = 0  # an index without a name
     if "mean" in found or ("item" in found and when is not None) or not len(body):
-        return as_grid("demand", head, body)
+        return matched("demand", table)
     kept = np.array([not is_note(name) and not is_total(name) for name in names], dtype=bool)
     if "item" in found:
         kept[found["item"]] = False
-        body = without_totals(body, body.part(columns=[found["item"]]))
-        labels = read_labels(head.part(columns=kept), periods)
-        return Wide(body.part(columns=kept), body.part(columns=[found["item"]]), labels, sideways=True)
+        table = without_totals(table, found["item"])
+        labels = read_labels(table.head.part(columns=kept), periods)
+        return DemandGrid(table.body.part(columns=kept), table.column(found["item"]), labels, sideways=True)
     if when is None and not is_item[0] and (names[0] in ("", "t") or meaning(names[0]).has(*CALENDAR)):
         when = 0
     kept |= is_item
     if when == 0 and not names[0] and first.texts() == list(map(str, range(len(body)))):
         kept[0], when = False, None  # the row numbers that pandas writes
     kept[[column for column in (when, *map(found.get, WHEN)) if column is not None]] = False
+    head = table.head.part(columns=kept)
     if when is None:
         if body.row_labels is not None and len(body) < len(body.row_labels):
             body.fail(f"row {body.row_labels.delete(body.lines)[0]} is blank: write the figures, or 0")
-        return Wide(body.part(columns=kept), head.part(columns=kept), _labels_of_index(body, periods), sideways=False)
-    body = without_totals(body, body.part(columns=[when]))
-    return Wide(
-        body.part(columns=kept), head.part(columns=kept), read_labels(body.part(columns=[when]), periods), False
-    )
+        return DemandGrid(body.part(columns=kept), head, _labels_of_index(body, periods), sideways=False)
+    table = without_totals(table, when)
+    return DemandGrid(table.body.part(columns=kept), head, read_labels(table.column(when), periods), sideways=False)
 
 
-def read_wide(wide: Wide, items: Names, figures: Figures) -> None:
+def read_grid(grid: DemandGrid, items: Names, figures: FieldValues) -> None:
     """Take in a grid of known demand."""
-    owners = items.places(wide.items)
-    wide.items.refuse(pd.Index(owners).duplicated(), "repeats an earlier item")
-    if wide.labels is None:
-        periods = np.arange(1, len(wide.cells) + 1)
+    owners = items.places(grid.items)
+    grid.items.refuse(pd.Index(owners).duplicated(), "repeats an earlier item")
+    if grid.labels is None:
+        periods = np.arange(1, len(grid.cells) + 1)
         if len(periods) != figures.horizon.periods:
-            wide.cells.fail(f"it has {len(periods):,} rows, but there are {figures.horizon.periods:,} periods")
+            grid.cells.fail(f"it has {len(periods):,} rows, but there are {figures.horizon.periods:,} periods")
     else:
-        periods = figures.horizon.places(wide.labels)
-        unlabelled = wide.cells.part(columns=periods == 0) if wide.sideways else wide.cells.part(periods == 0)
+        periods = figures.horizon.places(grid.labels)
+        unlabelled = grid.cells.part(columns=periods == 0) if grid.sideways else grid.cells.part(periods == 0)
         unlabelled.refuse(np.ones(unlabelled.codes.shape, bool), "has no period")
-        wide.labels.cells.refuse(pd.Index(periods).duplicated(), "repeats an earlier period")
-    values = wide.cells.numbers(dash_is_zero=True)
-    wide.cells.refuse(np.isnan(values), "has no number: write the demand, or 0")
-    wide.cells.refuse(wide.cells.only_texts().map(lambda cell: "%" in str(cell)), "is a percentage")
-    by_cell = np.meshgrid(periods, owners)[::-1] if wide.sideways else np.meshgrid(owners, periods)
-    figures.add("mean", Entries(wide.cells, by_cell[0].ravel(), by_cell[1].ravel(), values.ravel(), strict=True))
+        grid.labels.cells.refuse(pd.Index(periods).duplicated(), "repeats an earlier period")
+    values = read_parameters(grid.cells, dash_is_zero=True)
+    grid.cells.refuse(np.isnan(values), "has no number: write the demand, or 0")
+    grid.cells.refuse(grid.cells.only_texts().map(lambda cell: "%" in str(cell)), "is a percentage")
+    by_cell = np.meshgrid(periods, owners)[::-1] if grid.sideways else np.meshgrid(owners, periods)
+    figures.add("mean", FieldCells(grid.cells, by_cell[0].ravel(), by_cell[1].ravel(), values.ravel(), strict=True))
 
 
-def read_distributions(grid: Grid, owners: Array) -> dict[int, type[Demand]]:
+def read_distributions(table: Table, owners: Array) -> dict[int, type[Demand]]:
     """The distribution of each item that names one."""
-    if "distribution" not in grid.columns:
+    if "distribution" not in table.fields:
         return {}
-    cells, kinds = grid.cells("distribution"), ["", "known", *DISTRIBUTIONS]
+    cells, kinds = table.column("distribution"), ["", "known", *DISTRIBUTIONS]
     codes = cells.map(lambda cell: kinds.index(text) if (text := str(cell).casefold()) in kinds else -1, int).ravel()
     cells.refuse(codes < 0, f"is not one of {', '.join(kinds[1:])}")
     of_item = np.zeros(owners.max(initial=0) + 1, dtype=int)

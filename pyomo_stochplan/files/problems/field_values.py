@@ -12,16 +12,17 @@ import pandas as pd
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan.files.cells.numbers import read_parameters
+from pyomo_stochplan.files.cells.sheet import Sheet
+from pyomo_stochplan.files.cells.table import Table
+from pyomo_stochplan.files.detect.fields import as_field_values, check_unit
 from pyomo_stochplan.files.detect.periods import length_of
-from pyomo_stochplan.files.history.item_table import check_unit
 from pyomo_stochplan.files.problems.horizon import Horizon
-from pyomo_stochplan.files.problems.names import Cells
-from pyomo_stochplan.files.problems.table_columns import Grid
 from pyomo_stochplan.files.wording import warn
-from pyomo_stochplan.problems.tables import TARGETS, Column
+from pyomo_stochplan.problems.tables import Column
 
 
-class Entries(NamedTuple):
+class FieldCells(NamedTuple):
     """One field's cells in one table. The arrays have an entry for each cell, row by row.
 
     Attributes:
@@ -32,7 +33,7 @@ class Entries(NamedTuple):
         strict: Whether a blank among an owner's figures is a mistake, and does not stand for the default.
     """
 
-    cells: Cells
+    cells: Sheet
     owners: Array
     periods: Array
     values: Array
@@ -49,7 +50,7 @@ class Entries(NamedTuple):
             self.cells.refuse_cell(row, column, reason)
 
 
-class Figures:
+class FieldValues:
     """The fields of some owners, which are the items, the sources or the routes.
 
     Args:
@@ -60,12 +61,12 @@ class Figures:
 
     def __init__(self, names: Sequence[str], columns: Mapping[str, Column], horizon: Horizon) -> None:
         self.names, self.columns, self.horizon = names, columns, horizon
-        self.entries: dict[str, list[Entries]] = defaultdict(list)
+        self.entries: dict[str, list[FieldCells]] = defaultdict(list)
 
     def _slots(self, owners: Array, periods: Array) -> Array:
         return owners * (self.horizon.periods + 1) + periods
 
-    def add(self, field: str, entries: Entries) -> None:
+    def add(self, field: str, entries: FieldCells) -> None:
         """Take in cells, none of which may say what an earlier table has said."""
         slots, given = self._slots(entries.owners, entries.periods), entries.given
         for earlier in self.entries[field]:
@@ -77,28 +78,24 @@ class Figures:
             entries.refuse(by_period & given, f"{field} cannot differ by period: give it in a row without one")
         self.entries[field].append(entries)
 
-    def read(self, grid: Grid, owners: Array, periods: Array) -> None:
-        """Take in all of a table's columns that are fields."""
+    def read(self, table: Table, owners: Array, periods: Array, *, strict: bool = False) -> None:
+        """Take in all of a table's columns that are fields. `strict` is as for `FieldCells`."""
         repeats = pd.Index(self._slots(owners, periods)).duplicated()
         if repeats.any():
             row = int(repeats.argmax())
             when = f" in {self.horizon.name(periods[row])}" if periods[row] else ""
-            grid.body.refuse_cell(
-                row, min(grid.columns.values()), f"an earlier row is for {self.names[owners[row]]}{when} too"
+            table.body.refuse_cell(
+                row, min(table.fields.values()), f"an earlier row is for {self.names[owners[row]]}{when} too"
             )
-        fields = [name for name in grid.columns if name in self.columns]
-        strict = grid.title == "demand"
-        cells = grid.body.part(columns=[grid.columns[name] for name in fields])
-        values = cells.numbers(np.array([self.columns[name].default == 0 for name in fields], dtype=bool))
+        fields = [field for field in table.fields if field in self.columns]
+        cells = table.body.part(columns=[table.fields[field] for field in fields])
+        values = read_parameters(cells, np.array([self.columns[field].default == 0 for field in fields], dtype=bool))
         length = None if self.horizon.calendar is None else length_of(self.horizon.calendar)
-        for name, column in zip(fields, values.T):
-            head = grid.head.part(columns=[grid.columns[name]])
-            check_unit("service" if name in TARGETS else name, head, grid.cells(name).only_texts(), length)
-            if name in TARGETS and re.search("%|pct|percent", head.texts()[0].casefold()):
-                column = np.where(column > 1, column / 100, column)
-            if name == "lot_multiple":  # ERP systems write 0 for none
-                column = np.where(column == 0, np.nan, column)
-            self.add(name, Entries(grid.cells(name), owners, periods, column, strict))
+        for field, numbers in zip(fields, values.T):
+            check_unit(table, field, length)
+            self.add(
+                field, FieldCells(table.column(field), owners, periods, as_field_values(table, field, numbers), strict)
+            )
 
     def _fill(self, field: str, owner: int, row: Array, usual: Any) -> Any:
         """An owner's figures by period, with what stands for a blank."""

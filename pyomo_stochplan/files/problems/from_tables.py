@@ -15,36 +15,36 @@ import pandas as pd
 from pyomo_stochplan._checks import Array, known
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.files.cells.frames import table_of_frame
+from pyomo_stochplan.files.cells.numbers import read_parameters
+from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect.vocabulary import words
 from pyomo_stochplan.files.problems import demand_table
-from pyomo_stochplan.files.problems.demand_table import DEMAND_COLUMNS, Wide
-from pyomo_stochplan.files.problems.field_values import Figures
+from pyomo_stochplan.files.problems.demand_table import DEMAND_COLUMNS, DemandGrid
+from pyomo_stochplan.files.problems.field_values import FieldValues
 from pyomo_stochplan.files.problems.horizon import find_horizon, read_labels
-from pyomo_stochplan.files.problems.names import Cells, Names, nearest, of_frame
-from pyomo_stochplan.files.problems.table_columns import WHEN, Grid, as_grid
-from pyomo_stochplan.files.wording import some, warn
+from pyomo_stochplan.files.problems.names import Names
+from pyomo_stochplan.files.problems.table_columns import WHEN, matched, period_column
+from pyomo_stochplan.files.wording import nearest, some, warn
 from pyomo_stochplan.problems.items import Item, Source
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.problems.service import Service
 from pyomo_stochplan.problems.tables import TABLES, TARGETS, columns_of, settings_of
 
-RawTables = Mapping[str, tuple[Cells, Cells]]
-"""Each table's row of column names and its data, by its title."""
 
-
-def _settings(grid: Grid | None) -> dict[str, Any]:
+def _settings(table: Table | None) -> dict[str, Any]:
     settings: dict[str, Any] = {}
-    if grid is None:
+    if table is None:
         return settings
-    allowed, values = list(settings_of(PlanningProblem)), grid.cells("value")
-    for row, (text, value) in enumerate(zip(grid.cells("setting").texts(), values.texts())):
+    allowed, values = list(settings_of(PlanningProblem)), table.column("value")
+    for row, (text, value) in enumerate(zip(table.column("setting").texts(), values.texts())):
         name = "_".join(words(text))
         if name not in allowed or name in settings:
             hint = nearest(name, allowed) or f": these are {', '.join(allowed)}"
             reason = "it is given twice" if name in settings else f"this is not a setting{hint}"
-            grid.cells("setting").refuse_cell(row, 0, reason)
+            table.column("setting").refuse_cell(row, 0, reason)
         if name == "periods" and value:
-            settings[name] = values.part([row]).numbers()[0, 0]
+            settings[name] = read_parameters(values.part([row]))[0, 0]
         elif value:
             settings[name] = values.objects.get(values.codes[row, 0], value)
         if name == "calendar" and values.separator is None and re.fullmatch(r"\d{4}-\d\d-01", value):
@@ -52,85 +52,88 @@ def _settings(grid: Grid | None) -> dict[str, Any]:
     return settings
 
 
-class _Reader:
+class _ProblemReader:
     """The tables of one problem, checked against each other."""
 
-    def __init__(self, raw: RawTables, by_item: object, others: Mapping[str, Any]) -> None:
-        grids = {title: as_grid(title, *table) for title, table in raw.items() if title != "demand"}
-        if not len(grids["items"].body):
-            grids["items"].body.fail("it has no rows, and a problem needs an item")
-        self.items = Names(grids["items"].cells("item"), "item")
-        self.sources = Names(grids["sources"].cells("source"), "source")
-        self.settings = _settings(grids.get("settings")) | dict(others)
+    def __init__(self, raw: Mapping[str, Table], by_item: object, others: Mapping[str, Any]) -> None:
+        tables = {title: matched(title, table) for title, table in raw.items() if title != "demand"}
+        if not len(tables["items"].body):
+            tables["items"].body.fail("it has no rows, and a problem needs an item")
+        self.items = Names(tables["items"].column("item"), "item")
+        self.sources = Names(tables["sources"].column("source"), "source")
+        self.settings = _settings(tables.get("settings")) | dict(others)
         periods = self.settings.pop("periods", None)
         stated = int(periods) if isinstance(periods, int | float) and np.isfinite(periods) else None
         self.demands: dict[int, Demand] = {}
-        shape = demand_table.shape_of(*raw["demand"], self.items, stated) if "demand" in raw else None
+        shape = demand_table.shape_of(raw["demand"], self.items, stated) if "demand" in raw else None
         if demand_table.is_by_item(by_item, self.items):
             self.demands = demand_table.read_by_item(by_item, self.items)  # type: ignore[arg-type]
         elif by_item is not None:
-            shape = demand_table.shape_of(*of_frame(by_item, "demand"), self.items, stated)
-        self.wide = shape if isinstance(shape, Wide) else None
-        grids = ({"demand": shape} if isinstance(shape, Grid) else {}) | grids
-        self.grids = {title: grid for title, grid in grids.items() if len(grid.body)}
-        if "routes" in grids and "routes" not in self.grids:
-            warn(f"{grids['routes'].body.name} has no rows, and is left out: every source supplies every item")
-        has_demand = self.demands or self.wide or "demand" in self.grids or "demand" in grids["items"].columns
+            shape = demand_table.shape_of(table_of_frame(by_item, "demand"), self.items, stated)
+        self.grid = shape if isinstance(shape, DemandGrid) else None
+        tables = ({"demand": shape} if isinstance(shape, Table) else {}) | tables
+        self.tables = {title: table for title, table in tables.items() if len(table.body)}
+        if "routes" in tables and "routes" not in self.tables:
+            warn(f"{tables['routes'].body.name} has no rows, and is left out: every source supplies every item")
+        has_demand = self.demands or self.grid or "demand" in self.tables or "demand" in tables["items"].fields
         if not has_demand and periods is None:
-            grids.get("demand", grids["items"]).body.fail(
+            tables.get("demand", tables["items"]).body.fail(
                 "there are no rows of demand. If that is meant, give the number of periods as the setting `periods`"
             )
 
         self.labels = {
             title: read_labels(cells, stated)
-            for title, grid in self.grids.items()
-            if title != "receipts" and (cells := grid.when) is not None
+            for title, table in self.tables.items()
+            if title != "receipts" and (cells := period_column(table)) is not None
         }
-        tables = list(self.labels.values())
+        labelled = list(self.labels.values())
         implied = next((demand.horizon for demand in self.demands.values() if demand.horizon), None)
-        if self.wide is not None and self.wide.labels is not None:
-            tables.insert(0, self.wide.labels)
-        elif self.wide is not None:
-            implied = len(self.wide.cells)
-        self.horizon = find_horizon(tables, implied, periods, self.settings.pop("calendar", None))
+        if self.grid is not None and self.grid.labels is not None:
+            labelled.insert(0, self.grid.labels)
+        elif self.grid is not None:
+            implied = len(self.grid.cells)
+        self.horizon = find_horizon(labelled, implied, periods, self.settings.pop("calendar", None))
 
         of_items = [f"item {name!r}" for name in self.items.names]
-        self.item_figures = Figures(of_items, columns_of(Item) | DEMAND_COLUMNS, self.horizon)
-        self.source_figures = Figures([f"source {n!r}" for n in self.sources.names], columns_of(Source), self.horizon)
+        self.item_figures = FieldValues(of_items, columns_of(Item) | DEMAND_COLUMNS, self.horizon)
+        self.source_figures = FieldValues(
+            [f"source {n!r}" for n in self.sources.names], columns_of(Source), self.horizon
+        )
 
-    def _periods(self, grid: Grid) -> Array:
+    def _periods(self, title: str) -> Array:
         """The period of each row; 0 where it has none."""
-        if grid.title not in self.labels:
-            return np.zeros(len(grid.body), dtype=int)
-        periods = self.horizon.places(self.labels[grid.title])
-        if all(name in grid.columns for name in WHEN):
-            numbers = self.horizon.places(read_labels(grid.cells("period"), self.horizon.periods))
-            grid.cells("period").refuse(numbers != periods, "is not the period of that row's date")
-        if grid.title == "demand" and grid.when is not None:
-            grid.when.refuse(periods == 0, "is blank, but must give the period")
+        table = self.tables[title]
+        if title not in self.labels:
+            return np.zeros(len(table.body), dtype=int)
+        periods = self.horizon.places(self.labels[title])
+        if all(name in table.fields for name in WHEN):
+            numbers = self.horizon.places(read_labels(table.column("period"), self.horizon.periods))
+            table.column("period").refuse(numbers != periods, "is not the period of that row's date")
+        if title == "demand" and (when := period_column(table)) is not None:
+            when.refuse(periods == 0, "is blank, but must give the period")
         return periods
 
-    def _read(self, title: str, names: Names, figures: Figures) -> Array:
-        grid = self.grids[title]
-        owners = names.places(grid.cells(names.kind))
-        figures.read(grid, owners, self._periods(grid))
+    def _read(self, title: str, names: Names, figures: FieldValues) -> Array:
+        table = self.tables[title]
+        owners = names.places(table.column(names.kind))
+        figures.read(table, owners, self._periods(title), strict=title == "demand")
         return owners
 
-    def _quantities(self, grid: Grid) -> Array:
-        cells = grid.cells("quantity")
-        quantities = cells.numbers(dash_is_zero=True).ravel()
+    def _quantities(self, table: Table) -> Array:
+        cells = table.column("quantity")
+        quantities = read_parameters(cells, dash_is_zero=True).ravel()
         cells.refuse(np.isnan(quantities), "has no number: write the quantity, or delete the row")
         cells.refuse(quantities < 0, "must not be negative")
         return quantities
 
     def _components(self) -> dict[int, dict[str, float]]:
         found: dict[int, dict[str, float]] = defaultdict(dict)
-        if grid := self.grids.get("components"):
-            parents, parts = (self.items.places(grid.cells(name)) for name in ("item", "component"))
-            grid.cells("component").refuse(parents == parts, "is the item itself")
+        if table := self.tables.get("components"):
+            parents, parts = (self.items.places(table.column(name)) for name in ("item", "component"))
+            table.column("component").refuse(parents == parts, "is the item itself")
             repeats = pd.MultiIndex.from_arrays([parents, parts]).duplicated()
-            grid.cells("component").refuse(repeats, "is in an earlier row of that item too")
-            for parent, part, quantity in zip(parents.tolist(), parts.tolist(), self._quantities(grid).tolist()):
+            table.column("component").refuse(repeats, "is in an earlier row of that item too")
+            for parent, part, quantity in zip(parents.tolist(), parts.tolist(), self._quantities(table).tolist()):
                 if quantity:
                     found[parent][self.items.names[part]] = quantity
         return found
@@ -138,24 +141,24 @@ class _Reader:
     def _receipts(self) -> dict[int, dict[int, float]]:
         """Open orders. Those of an item that arrive in the same period are added up."""
         found: dict[int, dict[int, float]] = defaultdict(dict)
-        if (grid := self.grids.get("receipts")) and grid.when is not None:
-            periods = self.horizon.arrivals(read_labels(grid.when, self.horizon.periods))
-            grid.when.refuse(periods == 0, "is blank, but must give the period of arrival")
-            owners = self.items.places(grid.cells("item"))
-            for owner, period, quantity in zip(owners.tolist(), periods.tolist(), self._quantities(grid).tolist()):
+        if (table := self.tables.get("receipts")) and (when := period_column(table)) is not None:
+            periods = self.horizon.arrivals(read_labels(when, self.horizon.periods))
+            when.refuse(periods == 0, "is blank, but must give the period of arrival")
+            owners = self.items.places(table.column("item"))
+            for owner, period, quantity in zip(owners.tolist(), periods.tolist(), self._quantities(table).tolist()):
                 found[owner][period] = found[owner].get(period, 0.0) + quantity
         return found
 
     def _read_demand(self) -> dict[int, type[Demand]]:
         """Take in the table of demand, and give the distributions that it names."""
-        if self.wide is not None:
-            demand_table.read_wide(self.wide, self.items, self.item_figures)
-        if "demand" not in self.grids:
+        if self.grid is not None:
+            demand_table.read_grid(self.grid, self.items, self.item_figures)
+        if "demand" not in self.tables:
             return {}
         owners = self._read("demand", self.items, self.item_figures)
         means = self.item_figures.entries["mean"][0]
         means.cells.refuse(np.isnan(means.values), "has no number: write the demand, or 0")
-        return demand_table.read_distributions(self.grids["demand"], owners)
+        return demand_table.read_distributions(self.tables["demand"], owners)
 
     @contextmanager
     def _about(self, owner: int, *fields: str) -> Iterator[None]:
@@ -209,14 +212,14 @@ class _Reader:
             self.source_figures.blame(owner, error)
             self.sources.refuse(owner, error)
 
-    def _routed(self, grid: Grid, fields: list[dict[str, Any]]) -> list[Source]:
+    def _routed(self, table: Table, fields: list[dict[str, Any]]) -> list[Source]:
         """The sources with the items of their routes, and with the routes' figures in place of their own."""
-        pairs = [names.places(grid.cells(names.kind)) for names in (self.items, self.sources)]
+        pairs = [names.places(table.column(names.kind)) for names in (self.items, self.sources)]
         owners, different = pd.MultiIndex.from_arrays(pairs).factorize()
         routes = [(self.items.names[item], source) for item, source in different]
         names = [f"item {item!r} from source {self.sources.names[source]!r}" for item, source in routes]
-        figures = Figures(names, columns_of(Source), self.horizon)
-        figures.read(grid, owners, self._periods(grid))
+        figures = FieldValues(names, columns_of(Source), self.horizon)
+        figures.read(table, owners, self._periods("routes"))
 
         def of_source(field: str, route: int) -> Any:
             item, source = routes[route]
@@ -239,7 +242,7 @@ class _Reader:
         sources = []
         for source, name in enumerate(self.sources.names):
             if not (served := [route for route, pair in enumerate(routes) if pair[1] == source]):
-                warn(f"{grid.body.name} has no row for the source {name!r}, which therefore supplies nothing")
+                warn(f"{table.body.name} has no row for the source {name!r}, which therefore supplies nothing")
                 continue
             try:
                 sources.append(made(source, served))
@@ -253,7 +256,7 @@ class _Reader:
     def read_sources(self) -> list[Source]:
         """The sources, with their capacities and routes."""
         for title in ("sources", "capacity"):
-            if title in self.grids:
+            if title in self.tables:
                 self._read(title, self.sources, self.source_figures)
         by_field = {field: self.source_figures.values(field) for field in list(self.source_figures.entries)}
         fields = [
@@ -261,17 +264,17 @@ class _Reader:
             for k in range(len(self.sources.names))
         ]
         sources = [self._source(owner, given) for owner, given in enumerate(fields)]
-        return self._routed(self.grids["routes"], fields) if "routes" in self.grids else sources
+        return self._routed(self.tables["routes"], fields) if "routes" in self.tables else sources
 
     def blame(self, error: InputError) -> None:
         """Raise the problem's own error again at the place that it is about, if it has one."""
         message = str(error)
         if message.startswith("components form a cycle"):
-            self.grids["components"].body.fail(message)
-        if grid := self.grids.get("settings"):
-            for row, name in enumerate(grid.cells("setting").texts()):
+            self.tables["components"].body.fail(message)
+        if table := self.tables.get("settings"):
+            for row, name in enumerate(table.column("setting").texts()):
                 if message.startswith(name.casefold()):
-                    grid.cells("value").refuse_cell(row, 0, error)
+                    table.column("value").refuse_cell(row, 0, error)
         for names, figures in ((self.sources, self.source_figures), (self.items, self.item_figures)):
             named = re.search(rf"\b{names.kind} (['\"])(.+?)\1", message)
             if named and (owner := names.place(named[2])) >= 0:
@@ -279,9 +282,11 @@ class _Reader:
                 names.refuse(owner, error)
 
 
-def read_problem(kind: type[PlanningProblem], raw: RawTables, demand: object = None, **others: Any) -> PlanningProblem:
+def read_problem(
+    kind: type[PlanningProblem], raw: Mapping[str, Table], demand: object = None, **others: Any
+) -> PlanningProblem:
     """The problem of some tables. `demand` is that of `from_tables`, for which `raw` then has none."""
-    reader = _Reader(raw, demand, others)
+    reader = _ProblemReader(raw, demand, others)
     items, sources, horizon = reader.read_items(), reader.read_sources(), reader.horizon
     try:
         return kind(horizon.periods, items, sources, calendar=horizon.calendar, **reader.settings)
@@ -299,4 +304,4 @@ def from_frames(kind: type[PlanningProblem], frames: Sequence[object], others: M
     if "sources" not in given or (isinstance(given["sources"], pd.DataFrame | list) and not len(given["sources"])):
         given["sources"] = pd.DataFrame(columns=["source"])
     given = {title: f for title, f in given.items() if title == "items" or getattr(f, "shape", None) != (0, 0)}
-    return read_problem(kind, {title: of_frame(frame, title) for title, frame in given.items()}, demand, **others)
+    return read_problem(kind, {title: table_of_frame(frame, title) for title, frame in given.items()}, demand, **others)

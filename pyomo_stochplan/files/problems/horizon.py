@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,9 @@ import pandas as pd
 from pyomo_stochplan._checks import Array, whole
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.files.cells.dates import period_number, read_dates
+from pyomo_stochplan.files.cells.numbers import is_blank
+from pyomo_stochplan.files.cells.sheet import Sheet
 from pyomo_stochplan.files.detect.vocabulary import meaning
-from pyomo_stochplan.files.problems.names import Cells
 from pyomo_stochplan.files.wording import warn
 from pyomo_stochplan.problems.calendar import (
     Calendar,
@@ -32,7 +33,7 @@ _FIRST_YEAR = 1900
 _PANDAS_WEEK = re.compile(r"(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d")
 
 
-class Labels(NamedTuple):
+class PeriodLabels(NamedTuple):
     """The periods that a row or a column names.
 
     Attributes:
@@ -41,7 +42,7 @@ class Labels(NamedTuple):
         values: For each, a number or a date.
     """
 
-    cells: Cells
+    cells: Sheet
     filled: Array
     values: pd.Index
 
@@ -50,7 +51,7 @@ class Labels(NamedTuple):
         return isinstance(self.values, pd.PeriodIndex | pd.DatetimeIndex)
 
 
-def _typed_dates(cells: Cells) -> pd.Index | None:
+def _typed_dates(cells: Sheet) -> pd.Index | None:
     """The dates of a DataFrame that holds them as such."""
     inverse, used = pd.factorize(cells.codes.ravel())
     values: list[Any] = [cells.objects.get(code) for code in used.tolist()]
@@ -61,21 +62,21 @@ def _typed_dates(cells: Cells) -> pd.Index | None:
     return None
 
 
-def _spelt_dates(cells: Cells) -> pd.Index | None:
+def _spelt_dates(cells: Sheet) -> pd.Index | None:
     texts = list(cells.cells)
     for code in np.unique(cells.codes).tolist():
         if week := _PANDAS_WEEK.fullmatch(str(texts[code])):
             texts[code] = week[1]
-    weekly = meaning(cells.headings.get(cells.columns[0], "")).only("week")
-    if (dates := read_dates(replace(cells, cells=texts), cells.spelling.dayfirst, None, weekly=weekly)) is None:
+    weekly = meaning((cells.headings or {}).get(cells.columns[0], "")).only("week")
+    if (dates := read_dates(cells.with_cells(texts, cells.codes), weekly=weekly)) is None:
         return None
     days = pd.DatetimeIndex(dates.days.astype("datetime64[s]"))
     return days if dates.unit == "D" else days.to_period(dates.unit)
 
 
-def read_labels(cells: Cells, periods: int | None = None) -> Labels:
+def read_labels(cells: Sheet, periods: int | None = None) -> PeriodLabels:
     """The numbers or dates in a row or a column. A number up to `periods` is never a year."""
-    filled = ~cells.is_blank().ravel()
+    filled = ~cells.map(is_blank).ravel()
     cells = cells.part(filled) if cells.codes.shape[1] == 1 else cells.part(columns=filled)
 
     def count(cell: object) -> int:
@@ -86,13 +87,13 @@ def read_labels(cells: Cells, periods: int | None = None) -> Labels:
     if not len(numbers) or not 0 <= numbers.min() < max(_FIRST_YEAR, (periods or 0) + 1):
         dates = _typed_dates(cells) if len(numbers) else None
         if dates is not None or (len(numbers) and (dates := _spelt_dates(cells)) is not None):
-            return Labels(cells, filled, dates)
+            return PeriodLabels(cells, filled, dates)
     cells.refuse(numbers < 0, "is neither the number of a period nor a date")
     cells.refuse(numbers == 0, "is not a period: they count from 1")
-    return Labels(cells, filled, pd.Index(numbers))
+    return PeriodLabels(cells, filled, pd.Index(numbers))
 
 
-def _calendar_of(labels: Labels) -> Calendar:
+def _calendar_of(labels: PeriodLabels) -> Calendar:
     """The dates that occur, in order. A week or a month that none of them falls in is a mistake."""
     calendar = labels.values.unique().sort_values()
     if (gap := first_gap(calendar)) is not None:
@@ -104,7 +105,7 @@ def _calendar_of(labels: Labels) -> Calendar:
     return calendar
 
 
-def _count_of(labels: Labels) -> int:
+def _count_of(labels: PeriodLabels) -> int:
     numbers = np.unique(labels.values)
     if len(skipped := np.flatnonzero(numbers != np.arange(1, len(numbers) + 1))):
         reason = f"is period {numbers[skipped[0]]}, but no row has period {skipped[0] + 1}: count from 1, or give dates"
@@ -123,11 +124,11 @@ class Horizon:
         """A period in words."""
         return f"period {period}" + ("" if self.calendar is None else f" ({labels_of(self.calendar)[period - 1]})")
 
-    def _numbers(self, labels: Labels) -> Array:
+    def _numbers(self, labels: PeriodLabels) -> Array:
         if not labels.are_dates:
             return labels.values.to_numpy()
         if self.calendar is None:
-            labels.cells.refuse(np.ones(1, bool), "is a date, but the periods of demand have none: give them dates")
+            labels.cells.refuse(True, "is a date, but the periods of demand have none: give them dates")
         edges = edges_of(self.calendar).as_unit("us")
         numbers = edges.searchsorted(first_days(labels.values).as_unit("us"), side="right")
         if isinstance(labels.values, pd.PeriodIndex):
@@ -135,7 +136,7 @@ class Horizon:
             labels.cells.refuse(ends != numbers, "spans more than one of the problem's periods: give a day")
         return numbers
 
-    def _on_days_off(self, labels: Labels, numbers: Array) -> Array:
+    def _on_days_off(self, labels: PeriodLabels, numbers: Array) -> Array:
         """Which dates fall in a gap of the calendar, as a Saturday does among working days."""
         if self.calendar is None or not labels.are_dates or len(self.calendar) < 2:
             return np.zeros(len(numbers), dtype=bool)
@@ -146,12 +147,12 @@ class Horizon:
         within = (numbers >= 1) & (numbers <= self.periods)
         return within & (first_days(labels.values) >= starts[np.clip(numbers, 1, self.periods) - 1] + length)
 
-    def _spread(self, labels: Labels, numbers: Array) -> Array:
+    def _spread(self, labels: PeriodLabels, numbers: Array) -> Array:
         places = np.zeros(len(labels.filled), dtype=int)
         places[labels.filled] = numbers
         return places
 
-    def places(self, labels: Labels) -> Array:
+    def places(self, labels: PeriodLabels) -> Array:
         """The period of each cell, which must lie within the horizon; 0 for a blank."""
         numbers = self._numbers(labels)
         outside = (numbers < 1) | (numbers > self.periods)
@@ -159,7 +160,7 @@ class Horizon:
         labels.cells.refuse(self._on_days_off(labels, numbers), "falls between the plan's periods")
         return self._spread(labels, numbers)
 
-    def arrivals(self, labels: Labels) -> Array:
+    def arrivals(self, labels: PeriodLabels) -> Array:
         """The period in which each order arrives. One that is overdue arrives in the first, and it may be late."""
         numbers = self._numbers(labels)
         if (overdue := numbers < 1).any():
@@ -168,7 +169,7 @@ class Horizon:
         return self._spread(labels, np.maximum(numbers + self._on_days_off(labels, numbers), 1))
 
 
-def find_horizon(tables: Sequence[Labels], implied: int | None, periods: object, calendar: object) -> Horizon:
+def find_horizon(tables: Sequence[PeriodLabels], implied: int | None, periods: object, calendar: object) -> Horizon:
     """The horizon that the user gives, or else that which demand `implied`, or else that of the first of the tables."""
     tables = [labels for labels in tables if len(labels.values)]
     count = implied if periods is None else whole(periods, "periods", minimum=1)

@@ -16,7 +16,7 @@ from pyomo_stochplan._checks import choice
 from pyomo_stochplan._paths import FilePath, as_path, is_workbook, write_atomically
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.files.cells.decoding import decode, read_bytes
-from pyomo_stochplan.files.problems.names import Spelling
+from pyomo_stochplan.files.cells.sheet import Spelling
 from pyomo_stochplan.files.problems.schema import (
     DEFAULT_PROBLEM,
     NONE,

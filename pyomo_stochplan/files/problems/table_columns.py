@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
 
 import numpy as np
 
 from pyomo_stochplan.files.cells.numbers import is_number, rough_value
-from pyomo_stochplan.files.cells.sheet import TOP, Sheet, Table
+from pyomo_stochplan.files.cells.sheet import Sheet
+from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect import headers, roles
-from pyomo_stochplan.files.detect.roles import Evidence
+from pyomo_stochplan.files.detect.fields import as_field_name, is_called, match_fields
 from pyomo_stochplan.files.detect.totals import totals_among
-from pyomo_stochplan.files.detect.vocabulary import is_total, meaning, squeezed, without_unit, words
-from pyomo_stochplan.files.history.item_table import is_called, match_columns
-from pyomo_stochplan.files.problems.names import Cells, Spelling, nearest, of_sheet
+from pyomo_stochplan.files.detect.vocabulary import is_total, meaning, squeezed
+from pyomo_stochplan.files.wording import nearest
 from pyomo_stochplan.problems.items import Item, Source
 from pyomo_stochplan.problems.tables import columns_of
 
@@ -54,39 +53,19 @@ def is_note(name: str) -> bool:
     return name.startswith("#") or describes or squeezed(name) == "readme"
 
 
-@dataclass(frozen=True)
-class Grid:
-    """A table's cells, and the place among them of each column that it has."""
-
-    title: str
-    head: Cells
-    body: Cells
-    columns: dict[str, int]
-
-    def cells(self, name: str) -> Cells:
-        """One column."""
-        return self.body.part(columns=[self.columns[name]])
-
-    @property
-    def when(self) -> Cells | None:
-        """The column that gives each row's period."""
-        return next((self.cells(name) for name in reversed(WHEN) if name in self.columns), None)
+def period_column(table: Table) -> Sheet | None:
+    """The column that gives each row's period."""
+    return next((table.column(field) for field in reversed(WHEN) if field in table.fields), None)
 
 
-def find_columns(title: str, head: Cells, body: Cells) -> dict[str, int]:
-    """The columns that are known by their names."""
-    names = head.texts()
-    noted = np.array([name.startswith("#") for name in names], dtype=bool)
-    places = np.flatnonzero(~noted).tolist()
-    found = match_columns(Table(head.part(columns=places), body.part(columns=places)), columns_for(title))
-    found = {name: places[column] for name, column in found.items()}
+def find_fields(title: str, table: Table, among: Iterable[int]) -> dict[str, int]:
+    """Those of some columns that are known by their names, by their fields."""
+    places = [column for column in among if not table.names[column].startswith("#")]
+    found = match_fields(table, columns_for(title), places)
     free = [column for column in places if column not in found.values()]
     if (key := _KEYS[title][0]) not in found and key != "setting":
-        candidates = [column for column in free if squeezed(names[column]) == "name"]
-        if key == "item":
-            candidates = roles.strongest({column: roles.for_item(names[column]) for column in free}, Evidence.WEAK)
-            candidates.sort(key=lambda column: meaning(names[column]).has("name"))
-        if candidates:
+        named = [column for column in free if squeezed(table.names[column]) == "name"]
+        if candidates := roles.item_columns(table.names, free) if key == "item" else named:
             found[key] = candidates[0]
     return found
 
@@ -101,68 +80,58 @@ def _home_of(name: str, title: str) -> str:
     return ""
 
 
-def _refuse_unknown(title: str, head: Cells, body: Cells, found: dict[str, int]) -> None:
+def _refuse_unknown(title: str, table: Table) -> None:
     allowed = columns_for(title)
-    for column, name in enumerate(head.texts()):
-        cells = body.part(columns=[column])
-        if column in found.values() or is_note(name):
+    for column, name in enumerate(table.names):
+        if column in table.fields.values() or is_note(name):
             continue
         if not name:
-            if column > 0 or not (cells.map(is_number).all() or body.row_labels is not None):  # else it is an index
+            cells = table.column(column)
+            if column > 0 or not (cells.map(is_number).all() or cells.row_labels is not None):  # else it is an index
                 cells.refuse(cells.codes != 0, "has no column name above it")
             continue
-        spelt = "_".join(words(without_unit(name)))
+        spelt = as_field_name(name)
         hint = nearest(spelt, allowed, 0.85) or _home_of(name, title) or nearest(spelt, allowed, 0.7)
         hint = hint or f": these are {', '.join(allowed)}. To keep it as a note, start its name with #"
-        head.part(columns=[column]).refuse(np.ones(1, bool), f"is not a column of {title}{hint}")
+        table.heading(column).refuse(True, f"is not a column of {title}{hint}")
 
 
-def as_grid(title: str, head: Cells, body: Cells) -> Grid:
-    """A table in which every column is known, and none that it needs is missing."""
-    found = find_columns(title, head, body)
+def matched(title: str, table: Table) -> Table:
+    """The table with its fields, and without totals. Every column must be known, and none that it needs be missing."""
+    found = find_fields(title, table, range(len(table.names)))
     missing = [key for key in _KEYS[title] if key not in found and not (key == "period" and "date" in found)]
-    if missing and head.codes.size and not head.codes[0, 0]:  # an index without a name
+    if missing and table.names and not table.names[0]:  # an index without a name
         found[missing.pop(0)] = 0
-    _refuse_unknown(title, head, body, found)
+    table = table.with_fields(found)
+    _refuse_unknown(title, table)
     if missing:
-        head.fail(f"it needs a column {missing[0]!r}, but has only {head.texts()}")
-    key = body.part(columns=[found[_KEYS[title][0]]])
-    return Grid(title, head, without_totals(body, key), found)
+        table.head.fail(f"it needs a column {missing[0]!r}, but has only {table.names}")
+    return without_totals(table, found[_KEYS[title][0]])
 
 
-def without_totals(body: Cells, labels: Cells) -> Cells:
-    """A file's rows without those that add up the others."""
-    if body.row_labels is not None or not labels.map(is_total).any():
-        return body
-    figures = body.part(columns=body.columns != labels.columns[0]).map(rough_value, float)
-    return body.part(~(totals_among(labels, figures, blanks=False) & labels.map(is_total).ravel()))
+def without_totals(table: Table, key: int) -> Table:
+    """A file's table without the rows that the column `key` calls totals. A DataFrame keeps all of its rows."""
+    labels = table.column(key)
+    if labels.row_labels is not None or not labels.map(is_total).any():
+        return table
+    figures = table.body.part(columns=table.body.columns != labels.columns[0]).map(rough_value, float)
+    return table.rows(~(totals_among(labels, figures, blanks=False) & labels.map(is_total).ravel()))
 
 
-def _header_row(title: str, sheet: Sheet) -> int:
-    """The row with the most names of columns, and then the fullest. A table by period may have none of them."""
+def find_in_sheet(title: str, sheet: Sheet) -> Table:
+    """A problem's table among titles, units and notes. Unlike a history, it may have no rows or no numbers."""
     top, allowed = sheet.part(slice(20)), columns_for(title)
-    if title == "demand" and len(sheet.columns) > len(allowed):
+    if title == "demand":  # it may have a column for each of thousands of items
         top = top.part(columns=slice(len(allowed)))
-    known = top.map(lambda cell: any(is_called(column, str(cell)) for column in allowed)).sum(axis=1)
-    filled = (top.codes != 0).sum(axis=1)
-    known[(filled == 1) & (filled.max() > 1)] = 0  # a title
-    if known.any():
-        return int(np.argmax(known))
-    return headers.find_header(sheet, sheet.part(TOP).map(is_number).sum(axis=1) > 0) if len(sheet) > 1 else 0
-
-
-def find_in_sheet(title: str, sheet: Sheet, spelling: Spelling) -> tuple[Cells, Cells]:
-    """A table's row of column names and its data, among titles, units and notes."""
-    header = _header_row(title, sheet)
+    if (header := headers.header_naming(top, allowed)) is None:
+        header = headers.header_above_numbers(sheet) if len(sheet) > 1 else 0
     head, body = sheet.part([header]), sheet.part(slice(header + 1, None))
-    if len(body):
-        kept = np.isin(body.lines, headers.split(sheet, header).body.lines) if body.map(is_number).any() else None
-        if kept is not None:
-            # An item or a source may have no figure at all, so its name alone in a row is neither a unit nor a note.
-            alone = ((body.codes != 0).sum(axis=1) == 1) & (title in ("items", "sources"))
-            alone[alone] = body.part(alone).map(lambda cell: re.fullmatch(r"[\w-]+", str(cell)) is not None).any(axis=1)
-            alone[np.flatnonzero(kept).max(initial=0) + 2 :] = False
-            body = body.part(kept | alone)
-    used: Sequence[int] = np.flatnonzero((head.codes != 0).any(axis=0) | (body.codes != 0).any(axis=0)).tolist()
-    head, body = head.part(columns=used), body.part(columns=used)
-    return of_sheet(head, head, spelling), of_sheet(body, head, spelling)
+    if len(body) and body.map(is_number).any():
+        kept = np.isin(body.lines, headers.find_table(sheet, header).body.lines)
+        # An item or a source may have no figure at all, so its name alone in a row is neither a unit nor a note.
+        alone = ((body.codes != 0).sum(axis=1) == 1) & (title in ("items", "sources"))
+        alone[alone] = body.part(alone).map(lambda cell: re.fullmatch(r"[\w-]+", str(cell)) is not None).any(axis=1)
+        alone[np.flatnonzero(kept).max(initial=0) + 2 :] = False
+        body = body.part(kept | alone)
+    used = np.flatnonzero(head.codes.any(axis=0) | body.codes.any(axis=0))
+    return Table(head.part(columns=used), body.part(columns=used)).with_headings()

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.files.cells.decoding import read_bytes
+from pyomo_stochplan.files.cells.frames import table_of_frame
 from pyomo_stochplan.files.cells.opening import check_kind, read_sheet
-from pyomo_stochplan.files.cells.sheet import Sheet
+from pyomo_stochplan.files.cells.sheet import Sheet, Spelling
 from pyomo_stochplan.files.detect.vocabulary import squeezed
 from pyomo_stochplan.files.problems.from_tables import read_problem
-from pyomo_stochplan.files.problems.names import Spelling, nearest, of_frame
 from pyomo_stochplan.files.problems.table_columns import find_in_sheet, is_note
-from pyomo_stochplan.files.wording import some, warn
+from pyomo_stochplan.files.wording import nearest, some, warn
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.problems.tables import TABLES
 
@@ -60,11 +61,11 @@ def table_files(folder: Path) -> list[Path]:
     return [file for file in files if not file.name.startswith((".", "~$"))]
 
 
-def _sheets(path: Path, encoding: str | None, max_megabytes: float) -> dict[str, Sheet]:
+def _sheets(path: Path, encoding: str | None, spelling: Spelling, max_megabytes: float) -> dict[str, Sheet]:
     if path.is_dir():
         names = _titles([file.name for file in table_files(path)], f"the folder {path}", "file")
         return {
-            title: read_sheet(path / name, None, encoding, None, max_megabytes, needs_data=False)
+            title: read_sheet(path / name, None, encoding, None, max_megabytes, spelling, needs_data=False)
             for title, name in names.items()
         }
     from pyomo_stochplan.files.cells.workbook import read_sheets  # openpyxl is slow to import
@@ -73,14 +74,16 @@ def _sheets(path: Path, encoding: str | None, max_megabytes: float) -> dict[str,
     check_kind(data, path.name)
     sheets = read_sheets(data, path.name, None, max_megabytes, hidden=True)
     filled = [name for name, sheet in sheets.items() if len(sheet)]
-    return {title: sheets[name] for title, name in _titles(filled, path.name, "sheet").items()}
+    return {
+        title: replace(sheets[name], spelling=spelling) for title, name in _titles(filled, path.name, "sheet").items()
+    }
 
 
 def load_tables(path: Path, encoding: str | None, spelling: Spelling, max_megabytes: float) -> PlanningProblem:
     """The problem of a workbook or a folder."""
-    sheets = _sheets(path, encoding, max_megabytes)
+    sheets = _sheets(path, encoding, spelling, max_megabytes)
     for sheet in sheets.values():
         if not len(sheet):
             sheet.fail("the file is empty")
-    raw = {title: find_in_sheet(title, sheet, spelling) for title, sheet in sheets.items()}
-    return read_problem(PlanningProblem, {"sources": of_frame({"source": []}, "sources")} | raw)
+    raw = {title: find_in_sheet(title, sheet) for title, sheet in sheets.items()}
+    return read_problem(PlanningProblem, {"sources": table_of_frame({"source": []}, "sources")} | raw)
