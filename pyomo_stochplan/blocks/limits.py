@@ -66,6 +66,17 @@ def _lot_slack(data: PlanningData) -> Array:
     return slack
 
 
+def _has_own_need(data: PlanningData) -> Array:
+    """By item: whether its own customers or a minimum stock can call for a lot."""
+    return np.maximum(data.demand.mean, data.least_stock).max(axis=1) > 0
+
+
+def _spare_stock(site: Site) -> Array:
+    """By item, the stock that may be passed on to be rid of it: what comes anyway, and what a falling minimum frees."""
+    freed = np.maximum(-np.diff(np.maximum(site.data.least_stock, 0), axis=1), 0).sum(axis=1)
+    return np.maximum(site.free_supply[:, -1], 0) + freed
+
+
 def _needs(sites: Sequence[Site], exact: bool) -> list[Array]:
     """For each site, by item and period, the most that arrives from then on in some optimal plan."""
     starts = np.cumsum([0, *(len(site.data.items) for site in sites)])
@@ -78,7 +89,10 @@ def _needs(sites: Sequence[Site], exact: bool) -> list[Array]:
     need = np.vstack([_local_need(site, drawn[a:b], exact) for site, a, b in zip(sites, starts, starts[1:])])
     if edges:
         slack = np.concatenate([_lot_slack(site.data) for site in sites])
-        spare = np.concatenate([np.maximum(site.free_supply[:, -1], 0) for site in sites]) + slack
+        # Where several uses share a stock, each lot that is bought for one of them can leave a remainder for another.
+        has_customers = np.concatenate([_has_own_need(site.data) for site in sites])
+        uses = np.bincount([edge[0] for edge in edges], minlength=len(slack)) + has_customers
+        spare = np.concatenate([_spare_stock(site) for site in sites]) + slack * np.where(uses > 1, need.shape[1], 1)
         need = _through(edges, need, spare, slack)
     return np.split(need, starts[1:-1])
 

@@ -34,6 +34,14 @@ def _taken(plant: Plant, components: Components) -> tuple[sparse.csc_array, spar
     return by_quantity.matrix(cell.size, order.size), by_supply.matrix(cell.size, cell.size)
 
 
+def _spare_stock(floor: Array) -> float:
+    """All the stock that an item's own floor leaves free for its parents at some time.
+
+    Each fall of the floor frees some, even if a later rise means that it has to be bought again.
+    """
+    return float(np.maximum(-np.diff(floor, prepend=0.0), 0).sum())
+
+
 def echelon_limits(
     floor: Array, enough: Array, route_item: Array, lead: Array, components: Components
 ) -> tuple[Array, Array]:
@@ -43,11 +51,12 @@ def echelon_limits(
     """
     count, periods = floor.shape
     noise = 1e-13 * np.abs(np.where(np.isfinite(floor), floor, 0)).max(axis=1)
-    spare, enough = np.maximum(-floor[:, -1], 0), np.where(enough > 0, enough, floor.max(axis=1))
+    enough = np.where(enough > 0, enough, floor.max(axis=1))
+    own_floor = floor
     floor, pushed, shortest = floor.copy(), np.zeros(count), np.full(count, periods)
     np.minimum.at(shortest, route_item, lead)
     for parent, part, amount in components:  # it may pay to use up spare components, so as to hold less of them
-        pushed[parent] += (spare[part] + pushed[part]) / amount
+        pushed[parent] += (_spare_stock(own_floor[part]) + pushed[part]) / amount
     for parent, part, amount in reversed(components):
         arrival = np.minimum(np.arange(periods) + shortest[parent], periods - 1)
         floor[part] += amount * np.maximum.accumulate(np.maximum(floor[parent], 0))[arrival]

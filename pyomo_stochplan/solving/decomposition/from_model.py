@@ -105,7 +105,8 @@ class Reading:
             raise StepAside("no item of the model's blocks has kept its own constraints as they were built")
         place = np.cumsum(intact) - 1
         for parent, part, _ in layout.components:
-            if not (intact[parent] and intact[part]) or (layout.backlog[part] >= 0).any():
+            may_go_short = (layout.backlog[part] >= 0).any() or np.isinf(linear.low[layout.inventory[part]]).any()
+            if not (intact[parent] and intact[part]) or may_go_short:
                 raise StepAside("an item in the bill of materials has flows or constraints that were changed")
         self.components = [(int(place[parent]), int(place[part]), q) for parent, part, q in layout.components]
 
