@@ -27,6 +27,8 @@ Relation: TypeAlias = Any
 Term: TypeAlias = Any
 """A Pyomo expression or a number."""
 Kind = TypeVar("Kind")
+WHOLE = 1e-4
+"""An integer variable within this of a whole number is that number."""
 
 
 @dataclass(frozen=True)

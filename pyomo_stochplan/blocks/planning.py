@@ -190,12 +190,14 @@ class PlanningBlockData(ProblemBlockData):
         self.holding_before_first_arrival = pyo.Param(
             initialize=self.as_site.early_holding(), mutable=True, within=pyo.Reals
         )
+        self._early_holding = pyo.Expression(expr=0)  # see `early_stock.py`
         return (
             weighted(data.unit_cost, self.production.values())
             + weighted(data.setup_cost[data.has_setup], self.setup.values())
             + weighted(stock_cost, self.inventory.values())
             + weighted(data.overtime_cost[data.has_overtime], self.overtime.values())
             + self.holding_before_first_arrival
+            + self._early_holding
         )
 
     def _tier_cost(self, data: PlanningData) -> Term:

@@ -10,6 +10,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from pyomo_stochplan.blocks.base import LibraryBlockData, Term, built_from
+from pyomo_stochplan.blocks.constants import constant_terms
 from pyomo_stochplan.blocks.reading import (
     carried_table,
     charged_costs,
@@ -166,14 +167,15 @@ class ProblemBlockData(LibraryBlockData):
         salvage, most_salvage = map(sum, zip(*map(uncredited_salvage, sites)))
         uncharged = sum(map(uncharged_holding, sites)) - salvage
         objective = modelled = value_of(self.cost) + uncharged
-        if most_salvage - salvage > 1e-6 * abs(objective):
+        constant = constant_terms(self.cost)
+        if most_salvage - salvage > 1e-6 * abs(objective - constant):
             record = replace(record, status="feasible", slack=record.slack + most_salvage - salvage)
         with true_expectations(sites):
             charges = [charged_costs(ledger) for ledger in (*(uncounted or ()), self.user_ledger)]
             carried = carried_table([(name, block.user_ledger) for name, block in self.named_blocks()])
             if any(site.data.loses_at_random.any() for site in sites):
                 objective = value_of(self.cost) + uncharged
-                record = under_lost_sales(record, sites, objective, modelled)
+                record = under_lost_sales(record, sites, objective - constant, modelled - constant)
         return {
             "status": record.status,
             "objective": objective,
@@ -183,4 +185,5 @@ class ProblemBlockData(LibraryBlockData):
             "problem": self.problem,
             "costs": summed_costs([costs, *charges]),
             "carried": carried,
+            "_constant": constant,
         }

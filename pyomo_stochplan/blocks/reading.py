@@ -12,7 +12,8 @@ import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression, MonomialTermExpression, SumExpression, identify_variables
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.blocks.base import Term, resting_value, table
+from pyomo_stochplan.blocks.base import WHOLE, Term, resting_value, table
+from pyomo_stochplan.blocks.early_stock import charged_backlog
 from pyomo_stochplan.blocks.site import Site, Transport
 from pyomo_stochplan.blocks.spending import unit_freight
 from pyomo_stochplan.blocks.state import Ledger
@@ -21,12 +22,10 @@ from pyomo_stochplan.results.network_plans import LanePlan, lane_plan
 from pyomo_stochplan.results.plan import for_customers, plan_fields, tidy
 from pyomo_stochplan.results.user_terms import CarriedKey, carried_frame
 
-_WHOLE = 1e-4
-"""An integer variable within this of a whole number is that number. A relaxed one beyond it is rounded up."""
-
 
 def _whole(values: Array) -> Array:
-    return np.ceil(values - _WHOLE) + 0.0
+    """The values of integer variables. Those of variables that the user has relaxed are rounded up."""
+    return np.ceil(values - WHOLE) + 0.0
 
 
 def _sales(site: Site) -> Array:
@@ -90,8 +89,7 @@ def uncharged_holding(site: Site) -> float:
     if not data.must_meet.any():
         return 0.0
     missing = np.maximum(data.demand.total - for_customers(planned_supply(site)), 0)
-    charged = site.early * np.maximum(data.demand.total - site.free_supply, 0)  # by `holding_before_first_arrival`
-    return float((data.stock_cost * tidy(missing - charged))[data.must_meet].sum())
+    return float((data.stock_cost * tidy(missing - charged_backlog(site)))[data.must_meet].sum())
 
 
 def uncredited_salvage(site: Site) -> tuple[float, float]:

@@ -19,7 +19,7 @@ from pyomo_stochplan.blocks.base import Relation, Term, listed, weighted
 from pyomo_stochplan.blocks.curves import BOUND_TANGENTS, Curve, Shortage
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.problems.arrays import PlanningData
-from pyomo_stochplan.problems.lost_sales import can_restart
+from pyomo_stochplan.problems.lost_sales import can_restart, certain_revenue
 
 
 def _cells(data: PlanningData, chosen: Array) -> list[tuple[str, int]]:
@@ -128,8 +128,9 @@ def add_selling(block: BlockData, tangents: int) -> Term:
     if data.least_sales.any():
         block.least_sales = pyo.Constraint(listed(_cells(data, data.least_sales > 0), 2), rule=least_sales)
     block.as_site.switch_floors(np.zeros(block.as_site.early.shape, dtype=bool))
-    if not (data.loses.any() or data.price.any()):
-        return 0
-    if_nothing_is_sold = np.where(data.loses[:, None], data.lost_sale_cost, -data.price) * data.demand.mean
-    earned = weighted((data.price + data.lost_sale_cost)[data.loses], block.sales.values()) if data.loses.any() else 0
-    return float(if_nothing_is_sold.sum()) - earned
+    if not data.loses.any():
+        return -certain_revenue(data)
+    if_nothing_is_sold = float((data.lost_sale_cost * data.demand.mean)[data.loses].sum())
+    earned = weighted((data.price + data.lost_sale_cost)[data.loses], block.sales.values())
+    # The brackets keep what lost sales cost in one term, so that no part of it counts as a constant of the objective.
+    return -certain_revenue(data) - (earned - if_nothing_is_sold)

@@ -47,6 +47,7 @@ class Site:
         safety_stock: That floor less the expected cumulative demand.
         ceiling: The most net stock that the bounds of `inventory` allow.
         curves: The convex costs, which the block holds by tangents.
+        early_backlog_cells: Whether the backlog of a period before the first arrival is a variable, not a constant.
         headroom: The factor by which the big Ms exceed what the problem alone could need.
         sized_for: By item, the total supply for which the big Ms are sized.
     """
@@ -59,6 +60,7 @@ class Site:
         self._loses_at_random = bool(data.loses_at_random.any())
         self.free_supply = data.free_supply
         self.headroom, self.sized_for = 1.0, np.zeros(0)
+        self.early_backlog_cells = np.zeros(data.free_supply.shape, dtype=bool)
         self._lane_flows: dict[tuple[str, str], dict[int, Term]] = {}
         first, self.available = self.first_arrival()
         self._find_floor(first)
@@ -149,10 +151,12 @@ class Site:
         self._rewrite_service(floor)
 
     def _rewrite_service(self, old_floor: Array) -> None:
-        data = self.data
+        """Move the `service` constraints to the present floor, but leave those that the user has rewritten."""
+        data, targets = self.data, entries(self.block, "service")
         for row, t in np.argwhere(self.floor != old_floor).tolist():
-            target = self.block.service[data.items[row], data.periods[t]]
-            target.set_value(target.body >= self.safety_stock.item(row, t))
+            target = targets.get((data.items[row], data.periods[t]))
+            if target is not None and target.lb == old_floor[row, t] - data.demand.total[row, t]:
+                target.set_value(target.body >= self.safety_stock.item(row, t))
 
     def switch_floors(self, was_early: Array) -> None:
         """Minimum stocks and least sales hold only where an order can reach. A window leaves that to its solver."""

@@ -15,7 +15,7 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import identify_variables
 
-from pyomo_stochplan.blocks.base import LibraryBlockData, lies_within
+from pyomo_stochplan.blocks.base import WHOLE, LibraryBlockData, lies_within
 from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.errors import SolveError, UnsupportedError
 
@@ -200,6 +200,23 @@ def _check_values(block: LibraryBlockData, blocks: list[LibraryBlockData], excus
         value = variable.value
         if value is not None and not variable.fixed and _excess(value, *variable.bounds) > 1e-5 * (1 + abs(value)):
             raise SolveError(f"the value of {variable.name} is stale: it breaks its bounds. Solve the model again")
+    if (fractional := _first_fractional(block, blocks)) is not None:
+        raise SolveError(
+            f"{fractional.name} is {fractional.value:g} and not a whole number, so the values are those of a "
+            "relaxation and no plan. A solver leaves such values when it is stopped before its first solution"
+        )
+
+
+def _first_fractional(block: LibraryBlockData, blocks: list[LibraryBlockData]) -> VarData | None:
+    """An integer variable whose value is no whole number, among those that the binding constraints read."""
+    fractional = {
+        id(variable)
+        for variable in (block.model() or block).component_data_objects(pyo.Var)
+        if variable.value is not None and not variable.fixed and variable.is_integer()
+        if abs(variable.value - round(variable.value)) > WHOLE + 1e-7 * abs(variable.value)
+    }
+    rows = _rows_that_bind(blocks, block.model()) if fractional else ()
+    return next((v for row in rows for v in identify_variables(row.body) if id(v) in fractional), None)
 
 
 def broken_by_real_stock(block: LibraryBlockData) -> list[str]:

@@ -41,7 +41,6 @@ def broken_rows(engine: Engine, x: Array) -> Array:
     real = (one_term | (engine.low == engine.high)) & (demand > least)
     # What is let pass must be small beside the smallest demand, or that demand could be met by a leak.
     slack = np.clip((demand / engine.unit)[real].min(initial=np.inf) / 10, _LEAST_SLACK, _SLACK)
-    slack = max(slack, 2 * float(engine.settings.options.get("primal_feasibility_tolerance", 0)))
     broken = (excess > doubt + slack * engine.unit) | (real & (excess > doubt + demand / 1e3))
     return np.union1d(np.flatnonzero(broken[n:]), rows_of(matrix, broken[:n]))
 

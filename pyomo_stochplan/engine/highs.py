@@ -17,6 +17,7 @@ from scipy import sparse
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.program import Program
+from pyomo_stochplan.engine.proof_options import sound_options
 from pyomo_stochplan.engine.settings import DEFAULTS, OptionValue, Settings
 from pyomo_stochplan.engine.units import Units, money_unit, open_ended, row_units
 from pyomo_stochplan.engine.worker import run_interruptibly
@@ -81,6 +82,7 @@ class Engine:
         low: The lower bounds of the columns and then the rows, as in `Program`; `high` has the upper ones.
         unit: The unit of each of those in the solver.
         money: The unit of the objective in the solver.
+        sound_options: The user's options that cannot void a proof. The others apply only in `with_all_options`.
         highs: The solver itself, in those units. It is replaced when they change, and after Ctrl-C.
     """
 
@@ -92,7 +94,8 @@ class Engine:
         self.integers = np.flatnonzero(program.integer).astype(np.int32)
         self.discrete, self._matrix = False, program.matrix
         self._all = np.arange(self.n, dtype=np.int32)
-        self._given = settings.options if settings.solver == "highs" else {}
+        self.sound_options = sound_options(settings)
+        self._given: Mapping[str, OptionValue] = self.sound_options if settings.solver == "highs" else {}
         self._chosen: dict[str, OptionValue] = {}
         self.load(units or Units.fitted(program.matrix, self.low, self.high, program.integer))
 
@@ -107,9 +110,14 @@ class Engine:
     def set_matrix(self, matrix: sparse.csc_array) -> None:
         """Give the program's own rows other coefficients."""
         if matrix is not self._matrix:
-            self._matrix, money = matrix, self.money
-            self.load(self.units)
-            self.set_cost(self.cost, self.offset, money)
+            self._matrix = matrix
+            self._reload()
+
+    def _reload(self) -> None:
+        """Give the program to a new HiGHS, in the present units of quantities and of money."""
+        money = self.money
+        self.load(self.units)
+        self.set_cost(self.cost, self.offset, money)
 
     def load(self, units: Units) -> None:
         """Give the program, as it stands, to a new HiGHS in these units."""
@@ -215,6 +223,17 @@ class Engine:
             changed = np.flatnonzero((self.low[:size] != low) | (self.high[:size] != high))
             self.set_bounds(changed, low[changed], high[changed])
 
+    @contextmanager
+    def with_all_options(self) -> Iterator[None]:
+        """Meanwhile, HiGHS also has those of the user's options under which its verdict proves nothing."""
+        sound, self._given = self._given, self.settings.options
+        try:
+            self._reload()
+            yield
+        finally:
+            self._given = sound
+            self._reload()  # some options change the solver's own copy of the program
+
     def suggest(self, columns: Array, values: Array) -> None:
         """Offer all or part of a solution to start from."""
         self.highs.setSolution(len(columns), columns.astype(np.int32), values / self.unit[columns])
@@ -233,7 +252,7 @@ class Engine:
         allowed = float(self._given.get("mip_abs_gap", self.settings.absolute_gap or 0.0)) if applies else 0.0
         self.highs.setOptionValue("mip_abs_gap", max(allowed / self.money, ABSOLUTE_GAP))
         for name in _OBJECTIVE_LEVELS.keys() & self._given.keys():
-            level = float(self._given[name]) if applies else _OBJECTIVE_LEVELS[name]
+            level = float(self._given[name]) - self.program.constant if applies else _OBJECTIVE_LEVELS[name]
             self.highs.setOptionValue(name, level / self.money)
 
     def _call(self, give_up: GiveUp | None) -> highspy.HighsModelStatus:
@@ -272,6 +291,11 @@ class Engine:
             self.set_cost(cost, offset, money)
         return Run("unbounded" if run.x is not None else run.status)
 
+    def is_whole(self, x: Array) -> bool:
+        """Whether a point has whole numbers in its integer columns, to within what any solver allows."""
+        counts = x[self.integers]
+        return bool((np.abs(counts - np.round(counts)) <= 1e-4 + 1e-7 * np.abs(counts)).all())
+
     def is_contradictory(self) -> bool:
         """Whether some bounds cross, or a row without terms cannot be zero."""
         matrix, n = self.matrix(), self.n
@@ -309,6 +333,8 @@ class Engine:
         feasible = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
         found = self.unit[: self.n] * np.array(self.highs.getSolution().col_value) if feasible else None
         bound = info.mip_dual_bound * self.money if self.discrete and math.isfinite(info.mip_dual_bound) else math.nan
+        if self.discrete:  # the search has dropped every node beyond a cutoff, so it proves no more than that
+            bound = min(bound, self.highs.getOptionValue("objective_bound")[1] * self.money)
         return Run("optimal" if status == _STATUS.kOptimal else "limit", found, bound, info.simplex_iteration_count)
 
     def duals(self) -> Array:

@@ -70,6 +70,8 @@ def _call(settings: Settings, model: pyo.ConcreteModel, clock: Clock, gap: float
         solver.options[gap_option] = gap
     if math.isfinite(clock.left):
         seconds = max(math.ceil(clock.left), 1)
+        if "cbc" in settings.solver:  # it would count processor time
+            solver.options["timeMode"] = "elapsed"
         if time_option:
             solver.options[time_option] = seconds
         else:
@@ -85,6 +87,14 @@ def _call(settings: Settings, model: pyo.ConcreteModel, clock: Clock, gap: float
         raise InputError(f"options: the solver {settings.solver!r} refuses {given!r}: {error}") from error
 
 
+def _is_solution(engine: Engine, x: Array) -> bool:
+    """A solver that is stopped early may hand back its relaxation, or a point that is not yet feasible."""
+    matrix, n = engine.matrix(), engine.n
+    excess = np.maximum(engine.low[n:] - matrix @ x, matrix @ x - engine.high[n:])
+    keeps_rows = bool((excess <= 1e-5 * (engine.unit[n:] + abs(matrix) @ np.abs(x))).all())
+    return keeps_rows and (engine.is_whole(x) or not engine.discrete)
+
+
 def run_other(settings: Settings, engine: Engine, clock: Clock, gap: float) -> Run:
     """Solve the engine's program, as it stands, with the solver that the settings name."""
     if engine.is_contradictory():
@@ -97,15 +107,19 @@ def run_other(settings: Settings, engine: Engine, clock: Clock, gap: float) -> R
     if end in (_END.unbounded, _END.infeasibleOrUnbounded) or (end == _END.other and len(results.solution) == 0):
         return engine.run(clock)  # many solvers do not tell infeasible from unbounded, and HiGHS does
     if end == _END.infeasible:
-        return Run("infeasible")
+        # CBC says this also when a limit stops its preprocessing, so under any limit HiGHS has to confirm it.
+        return engine.run(clock) if settings.options or clock.limit is not None else Run("infeasible")
     if len(results.solution) == 0:
-        if end in (_END.maxTimeLimit, _END.maxIterations):
+        if end in (_END.maxTimeLimit, _END.maxIterations, _END.maxEvaluations, _END.intermediateNonInteger):
             return Run("limit")
         raise SolveError(f"the solver {settings.solver!r} stopped without a solution: {end}")
+    results.solver.status = pyo.SolverStatus.ok  # Pyomo refuses the solution of a search that some limits have stopped
     with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
         model.solutions.load_from(results)
     x = engine.unit[:n] * [variable.value or 0.0 for variable in model.x.values()]
     x = np.clip(x, engine.low[:n], engine.high[:n])
+    if end != _END.optimal and not _is_solution(engine, x):
+        return Run("limit")
     value, reported = float(engine.cost @ x) + engine.offset, results.problem.lower_bound
     bound = reported * engine.money if isinstance(reported, int | float) and math.isfinite(reported) else math.nan
     allowed = gap * abs(value) if engine.discrete else 0.0

@@ -28,6 +28,8 @@ class Program:
     """1 for the columns that measure a missed target, 0 for the others."""
     row_labels: Sequence[object] = ()
     """What the first rows are called in an error message, once each is turned into text."""
+    constant: float = 0.0
+    """What the model's objective has besides, such as a fixed charge. No search sees it, so it changes no decision."""
 
     @property
     def columns(self) -> int:

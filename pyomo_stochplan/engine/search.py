@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -93,18 +93,43 @@ class Search:
     def must_stop(self) -> bool:
         return self._gave_up or not self.clock.left
 
+    def _run_with_all_options(self, gap: float) -> Array | None:
+        """The point that the solver finds with options that void its proof, if it has whole numbers where it must."""
+        engine = self.engine
+        with suppress(SolveError):
+            if engine.settings.solver == "highs":
+                with engine.with_all_options():
+                    x = engine.run(self.clock, self._patience(gap)).x
+            else:
+                x = run_other(engine.settings, engine, self.clock, gap).x
+            if x is not None and engine.discrete and engine.is_whole(x):
+                return x
+        return None
+
+    def _patience(self, gap: float) -> Patience:
+        settings = self.engine.settings
+        return Patience(math.inf if settings.sets_limits else settings.patience, self.engine.program.matrix.nnz, gap)
+
     def _run(self, gap: float) -> Run:
-        """The solver's own work, on the LP or the MILP as the engine stands."""
+        """The solver's verdict on the LP or the MILP as the engine stands, which no option of the user's has voided."""
+        engine = self.engine
+        engine.option("mip_rel_gap", gap)
+        if len(engine.sound_options) == len(engine.settings.options):
+            return self._sound_run(gap)
+        if (x := self._run_with_all_options(gap)) is not None:
+            engine.suggest(np.arange(engine.n), x)
+        run = self._sound_run(gap) if self.clock.left or x is None else Run("limit")
+        return replace(run, x=x) if run.status == "limit" and run.x is None else run
+
+    def _sound_run(self, gap: float) -> Run:
         engine, settings = self.engine, self.engine.settings
         if settings.solver != "highs" and engine.n:
-            run = run_other(settings, engine, self.clock, gap)
+            run = run_other(replace(settings, options=engine.sound_options), engine, self.clock, gap)
             if not engine.discrete and run.status == "optimal" and run.x is not None:
                 engine.suggest(np.arange(engine.n), run.x)  # HiGHS turns the point into a basis, for ties and prices
                 run = engine.run()
         else:
-            engine.option("mip_rel_gap", gap)
-            work = math.inf if settings.sets_limits else settings.patience
-            patience = Patience(work, engine.program.matrix.nnz, gap)
+            patience = self._patience(gap)
             run = engine.run(self.clock, patience)
             self._gave_up |= patience.ran_out
         if run.status == "unbounded":

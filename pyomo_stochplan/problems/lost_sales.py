@@ -194,3 +194,8 @@ def least_lost(data: PlanningData, item: int, supply: Array) -> Array:
             today = data.demands[item].after(t).expected_shortage(found[..., None])[..., 0]
             lost[..., t] = np.maximum(lost[..., t], lost[..., t - 1] + today)
     return np.maximum.accumulate(lost, axis=-1)
+
+
+def certain_revenue(data: PlanningData) -> float:
+    """What the items earn whose demand waits and is never lost. No plan changes it."""
+    return float((data.price * data.demand.mean)[~data.loses].sum())

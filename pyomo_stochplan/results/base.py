@@ -97,14 +97,16 @@ class Result(Printable):
     bound: float
     method: Literal["milp", "dp", "decomposition"]
     reason: str = ""
+    _constant: float = 0.0
+    """The part of the objective that no decision changes."""
 
     @property
     def gap(self) -> float:
-        """The distance between objective and bound, relative to the objective."""
+        """The distance between objective and bound, relative to the objective without its constant terms."""
         distance = abs(self.objective - self.bound)
         if distance == 0 or (distance <= 1e-12 and self.status == "optimal"):
             return 0.0
-        return distance / (abs(self.objective) or 1e-10)
+        return distance / (abs(self.objective - self._constant) or 1e-10)
 
     def _lines(self) -> list[str]:
         gap = f", gap {self.gap:.2g}" if self.gap > 1e-9 else ""

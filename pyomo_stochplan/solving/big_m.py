@@ -110,6 +110,22 @@ def _lp(program: Program, clock: Clock | None) -> Run:
         return Run("limit")
 
 
+def big_ms_may_be_to_blame(compiled: Compiled) -> bool:
+    """Whether a model that has no plan might have one under wider big Ms. Those of a problem on its own are exact."""
+    is_guessed = any(site.headroom > 1 and has_limits(site) for site in compiled.sites)
+    return is_guessed and _lp(_without_gates(compiled, compiled.program), None).status != "infeasible"
+
+
+def most_of_each(compiled: Compiled, sums: sparse.csr_array, clock: Clock) -> Array:
+    """For each row of weights on the columns, a value that no plan exceeds, whatever the big Ms. It may be infinite."""
+    engine, most = Engine(_without_gates(compiled, compiled.program)), np.full(sums.shape[0], np.inf)
+    for row in range(len(most)):
+        engine.set_cost(-sums[[row]].toarray()[0])
+        if (run := engine.run(clock)).status == "optimal":
+            most[row] = -run.bound
+    return most
+
+
 def _is_unbounded(compiled: Compiled, program: Program, clock: Clock | None) -> bool:
     try:
         Optimizer(program, compiled.curves, clock=clock).solve()

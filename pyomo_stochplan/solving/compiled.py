@@ -21,6 +21,7 @@ from scipy import sparse
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.base import LibraryBlockData, Term, entries, freed, lies_within
+from pyomo_stochplan.blocks.constants import constant_terms
 from pyomo_stochplan.blocks.lane import LaneBlockData
 from pyomo_stochplan.blocks.planning import PlanningBlockData
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
@@ -96,7 +97,7 @@ class Compiled:
             self._column = {id(variable): column for column, variable in enumerate(self.variables)}
             self._row = {id(constraint): row for row, constraint in enumerate(self.constraints)}
             self._refuse_foreign_variables(form, objectives[0])
-            self.program = self._program(form)
+            self.program = self._program(form, self.sign * constant_terms(objectives[0].expr))
         bound = [
             ConvexTerms(c.function, c.points, c.weight, self.columns(c.argument), self.columns(c.epigraph))
             for c in curves
@@ -143,7 +144,7 @@ class Compiled:
         """Each constraint's row, or -1 if it has none."""
         return np.array([self._row.get(id(constraint), -1) for constraint in constraints], dtype=int)
 
-    def _program(self, form: LinearStandardFormInfo) -> Program:
+    def _program(self, form: LinearStandardFormInfo, constant: float) -> Program:
         n = len(self.variables)
         bounds = np.array([(v.value, v.value) if v.fixed else v.bounds for v in self.variables], dtype=float).reshape(
             n, 2
@@ -167,7 +168,9 @@ class Compiled:
         )
         self._hold_idle_switches(cost, matrix, low, high, integer)
         ties = self._ties(low[:n], high[:n])
-        return Program(cost, float(form.c_offset[0]), matrix, low, high, integer, ties, np.zeros(n), self.constraints)
+        offset = float(form.c_offset[0]) - constant
+        offset = 0.0 if abs(offset) <= 1e-14 * abs(constant) else offset  # the rounding of that difference
+        return Program(cost, offset, matrix, low, high, integer, ties, np.zeros(n), self.constraints, constant)
 
     def _restore_ranges(self, low: Array, width: Array) -> None:
         """The standard form gives a range as its upper side and its width, which loses a far smaller lower side."""

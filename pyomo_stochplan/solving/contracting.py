@@ -84,4 +84,5 @@ def choose_contracts(problem: ContractProblem, options: SolveOptions) -> Contrac
         chain=with_contracts(problem.chain, dict(zip(names, sizes))),
         mean_demand_cost=held.objective,
         scenarios=plans,
+        _constant=best.constant,
     )

@@ -62,7 +62,7 @@ def _site_shortfalls(site: Site, targets: list[Target], least: Array) -> _Shortf
     found.least[of_stock] = np.where(as_built, floor - total, least[of_stock])
     floor = np.where(as_built, floor, least[of_stock] + total)
     found.most[of_stock] = np.maximum(floor + data.opening_backlog[item], 0)
-    found.charge[of_stock] = (data.stock_cost * data.must_meet[:, None])[item, t]
+    found.charge[of_stock] = (data.stock_cost * data.must_meet[:, None] * ~site.early_backlog_cells)[item, t]
     found.error[of_stock] = 10 * rounding_error(np.abs(site.floor) + data.demand.total)[item, 0]
     if not data.static_dynamic:
         follows = (item[1:] == item[:-1]) & (drawn & as_built)[1:] & as_built[:-1]

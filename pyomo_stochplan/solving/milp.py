@@ -31,6 +31,7 @@ from pyomo_stochplan.results.notices import warn_about
 from pyomo_stochplan.results.plan import PRICE_COLUMNS, Plan
 from pyomo_stochplan.solving import resolution
 from pyomo_stochplan.solving.big_m import (
+    big_ms_may_be_to_blame,
     gains_without_end,
     repriced,
     restorer,
@@ -43,7 +44,7 @@ from pyomo_stochplan.solving.big_m import (
 from pyomo_stochplan.solving.compiled import Compiled
 from pyomo_stochplan.solving.diagnosis import allowance, explain
 from pyomo_stochplan.solving.elastic import Elastic
-from pyomo_stochplan.solving.lost_sales import solve_and_load
+from pyomo_stochplan.solving.lost_sales import solve_on_real_stock
 from pyomo_stochplan.solving.options import SolveOptions
 
 _WIDENINGS, _GROWTH = 4, 100.0
@@ -63,12 +64,17 @@ class Outcome:
     record: Record
 
     @property
+    def constant(self) -> float:
+        """The part of the objective that no decision changes."""
+        return self.compiled.sign * self.compiled.program.constant
+
+    @property
     def objective(self) -> float:
-        return self.compiled.sign * self.solution.objective
+        return self.compiled.sign * self.solution.objective + self.constant
 
     @property
     def bound(self) -> float:
-        return self.compiled.sign * self.solution.bound
+        return self.compiled.sign * self.solution.bound + self.constant
 
     def duals(self, of_rows: bool) -> ComponentMap:
         """The dual of each constraint, or the reduced cost of each variable; with any integers held."""
@@ -116,7 +122,7 @@ def _least_shortfall(compiled: Compiled, options: SolveOptions, clock: Clock) ->
         try:
             closest = optimizer.least_shortfall()
         except SolveError:
-            if found is None:
+            if found is None or found[2] is None:
                 raise
             closest = None
         if found and found[2] and (closest is None or _no_better(closest.objective, found[2].objective, options)):
@@ -129,6 +135,12 @@ def _least_shortfall(compiled: Compiled, options: SolveOptions, clock: Clock) ->
     return found
 
 
+def _require_proof(compiled: Compiled, clock: Clock) -> None:
+    """If time ran out before the big Ms were cleared of blame for a model's lack of a plan, say that it ran out."""
+    if clock.limit is not None and not clock.left and big_ms_may_be_to_blame(compiled):
+        raise SolveError(f"no solution was found within the time limit of {clock.limit:g} s") from None
+
+
 def _closest(compiled: Compiled, options: SolveOptions, clock: Clock) -> _Found:
     """The cheapest solution with the least shortfall, and whether it has any; or the error that explains it."""
     budget = clock if options.on_shortfall == "minimize" or clock.limit else allowance(options.solver)
@@ -137,14 +149,18 @@ def _closest(compiled: Compiled, options: SolveOptions, clock: Clock) -> _Found:
     except SolveError:
         if options.on_shortfall == "minimize" or budget.left:
             raise
+        _require_proof(compiled, clock)
         ended = "the time ran out" if budget.limit else "the search was given up"
         raise InfeasibleError(f"no plan meets the targets, and {ended} before the cause was found") from None
-    compiled, n = elastic.compiled, elastic.compiled.program.columns
     short = closest is None or elastic.is_short(closest.x)
     if closest is None or (short and options.on_shortfall == "raise"):
+        _require_proof(compiled, clock)
         raise explain(elastic, closest)
+    compiled, n = elastic.compiled, elastic.compiled.program.columns
     optimizer.clock = clock
     if (solution := optimizer.solve(closest=closest)) is None:
+        if not short:
+            raise SolveError("the targets can be met only to within the solver's tolerance, and it found no plan")
         raise explain(elastic, closest)
     duals = None if solution.duals is None else np.append(solution.duals[:n], solution.duals[len(solution.x) :])
     charge = float(elastic.program.cost[n:] @ solution.x[n:])
@@ -235,7 +251,7 @@ def solve_by_milp(problem: NetworkProblem, options: SolveOptions, reason: str) -
         model = model_of(problem, how)
         size_limits(model.plan.as_sites(), closed_headroom(problem))
         sites = model.plan.as_sites()
-        outcome = solve_and_load(sites, lambda limited: solve_compiled(Compiled(model), limited, reason), options)
+        outcome = solve_on_real_stock(sites, lambda limited: solve_compiled(Compiled(model), limited, reason), options)
         plan, missed = model.plan.read_plan(outcome.record)
     warn_about(plan, missed)
     return plan

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -12,10 +14,13 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.base import Build, LibraryBlockData
+from pyomo_stochplan.blocks.early_stock import charge_early_backlog
 from pyomo_stochplan.blocks.models import STEERING, Customize, apply_customize, model_of
+from pyomo_stochplan.blocks.planning import PlanningBlockData
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
 from pyomo_stochplan.blocks.site import Site
-from pyomo_stochplan.blocks.status import Record, remember
+from pyomo_stochplan.blocks.status import Record, remember, transformed
+from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.optimize import Optimizer
 from pyomo_stochplan.engine.other_solvers import find_solver
 from pyomo_stochplan.errors import InfeasibleError, SolveError, TooLargeError, UnsupportedError
@@ -31,11 +36,17 @@ from pyomo_stochplan.solving.compiled import Compiled
 from pyomo_stochplan.solving.decomposition.api import decompose_or_solve_model
 from pyomo_stochplan.solving.edits import first_edit
 from pyomo_stochplan.solving.kernel_paths import Answer, NotExact, Short, milp_prices, refusal
-from pyomo_stochplan.solving.lost_sales import solve_and_load
+from pyomo_stochplan.solving.lost_sales import has_safe_targets, limits_restorer, solve_on_real_stock
 from pyomo_stochplan.solving.milp import Outcome
 from pyomo_stochplan.solving.options import SolveOptions
 from pyomo_stochplan.solving.planning_kernels import run_planning_kernel
 from pyomo_stochplan.solving.two_stage import run_two_stage_kernel
+
+
+def _sites_of(model: BlockData) -> list[Site]:
+    """A model's sites, unless a transformation has changed what their components mean."""
+    blocks = [block for block in model.block_data_objects(active=True) if isinstance(block, PlanningBlockData)]
+    return [] if any(map(transformed, blocks)) else [block.as_site for block in blocks]
 
 
 def _outermost(compiled: Compiled) -> list[LibraryBlockData]:
@@ -144,10 +155,33 @@ def _misstates_losses(site: Site, outcome: Outcome) -> bool:
 
 def _honest_about_lost_sales(outcome: Outcome) -> Outcome:
     """The optimum of a model that misstates lost sales proves nothing of the plan."""
+    if has_safe_targets(outcome.compiled.sites):  # a cheaper plan may meet the real targets, so there is no bound
+        unbounded = replace(outcome.solution, bound=math.nan)
+        outcome = replace(outcome, solution=unbounded, record=replace(outcome.record, slack=math.nan))
     if any(_misstates_losses(site, outcome) for site in outcome.compiled.sites):
         reason = f"{outcome.record.reason}; the objective understates random lost sales, and solution() has their cost"
         return replace(outcome, record=replace(outcome.record, status="feasible", reason=reason))
     return outcome
+
+
+def _past_safe_targets(model: BlockData, options: SolveOptions) -> Outcome:
+    """A model's solution. If the safe targets of its blocks under lost sales leave none, the real targets decide."""
+    sites = _sites_of(model)
+    if not has_safe_targets(sites):
+        return _outcome(model, options)
+    clock = Clock(options.time_limit)
+    with suppress(InfeasibleError):
+        if not (outcome := _outcome(model, options)).record.short:
+            return outcome
+    left = options.time_limit and max(clock.left, options.time_limit / 10)
+    values = [(variable, variable.value) for variable in model.component_data_objects(pyo.Var)]
+    restore = limits_restorer(sites)
+    try:
+        return solve_on_real_stock(sites, partial(_outcome, model), replace(options, time_limit=left))
+    finally:
+        restore()
+        for variable, value in values:
+            variable.set_value(value, skip_validation=True)
 
 
 def _calendar(model: BlockData) -> Calendar | None:
@@ -161,7 +195,8 @@ def solve_model(model: BlockData, options: SolveOptions) -> Outcome:
     """A model's solution, not yet loaded. After a failure, its blocks forget how the last solve ended."""
     try:
         with dated_messages(_calendar(model)):
-            return _honest_about_lost_sales(_outcome(model, options))
+            charge_early_backlog(_sites_of(model))
+            return _honest_about_lost_sales(_past_safe_targets(model, options))
     except (InfeasibleError, SolveError, TooLargeError):
         remember(model, None)
         raise
@@ -193,6 +228,7 @@ def solve_users_model(model: BlockData, options: SolveOptions) -> Result:
         bound=outcome.bound,
         method=record.method,
         reason=record.reason,
+        _constant=outcome.constant,
     )
 
 
@@ -205,7 +241,8 @@ def solve_customized(problem: object, customize: Customize, options: SolveOption
         )
     model = model_of(problem, Build())
     apply_customize(customize, model.plan)
-    outcome = solve_and_load(model.plan.as_sites(), partial(_outcome, model), options)
+    charge_early_backlog(_sites_of(model))
+    outcome = solve_on_real_stock(model.plan.as_sites(), partial(_outcome, model), options)
     plan, missed = model.plan.operable_plan(outcome.record)
     if model.plan.cost_is_steered():
         warn_user(STEERING)

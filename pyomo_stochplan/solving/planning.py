@@ -13,6 +13,7 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.errors import InfeasibleError
 from pyomo_stochplan.problems.arrays import PlanningData
 from pyomo_stochplan.problems.items import Item
+from pyomo_stochplan.problems.lost_sales import certain_revenue
 from pyomo_stochplan.problems.movements import supply_at
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.results.notices import warn_about
@@ -35,7 +36,8 @@ def priced(
 def _plan(problem: PlanningProblem, answer: Answer) -> Plan:
     data, quantity = arrays_of(problem), answer.production[0]
     fields, objective, missed = priced(data, quantity, supply_at(data, quantity), data.early(data.first_arrival()[0]))
-    plan = Plan(**answer.header(objective), **fields, problem=problem, _prices=partial(milp_prices, problem))
+    prices, constant = partial(milp_prices, problem), -certain_revenue(data)
+    plan = Plan(**answer.header(objective), **fields, problem=problem, _prices=prices, _constant=constant)
     warn_about(plan, missed)
     return plan
 

@@ -249,7 +249,7 @@ def read_period(system: System, t: int, customize: Customize | None) -> Reading:
     planned, resting = _linear(compiled, read.variables, read.matrix.toarray())
     rows = slice(None) if has_terms else slice(0)
     return Reading(
-        cost=splitter.forms(cost, np.array([program.offset - library.cost.constant])),
+        cost=splitter.forms(cost, np.array([program.offset + program.constant - library.cost.constant])),
         low=low,
         high=high,
         rows=splitter.forms(matrix, constant),

@@ -164,7 +164,7 @@ def _shortage_terms(data: PlanningData) -> tuple[Array, Array]:
 
 
 def plant_of(data: PlanningData) -> Plant:
-    """The plant whose cost is the objective of the problem's block. `with_bill` must still add any components."""
+    """The plant whose cost is the problem's, without its revenue. `with_bill` must still add any components."""
     free, total, floor = data.free_supply, data.demand.total, _floor(data)
     short_level, short_cost = _shortage_terms(data)
     wanted = np.where(short_cost > 0, short_level, 0.0).max(axis=(1, 2), initial=0.0)
@@ -192,6 +192,5 @@ def plant_of(data: PlanningData) -> Plant:
         on_quantity=shared.on_quantity.matrix(len(rows.limit), data.in_time.size),
         on_setup=shared.on_setup.matrix(len(rows.limit), data.in_time.size),
         on_supply=Entries().matrix(len(rows.limit), floor.size),
-        offset=float((data.stock_cost * (free - total) - data.price * data.demand.mean).sum())
-        + data.early_holding(free, _early(data)),
+        offset=float((data.stock_cost * (free - total)).sum()) + data.early_holding(free, _early(data)),
     )

@@ -16,6 +16,7 @@ from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import DEFAULT_GAP
 from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.problems.arrays import PlanningData
+from pyomo_stochplan.problems.lost_sales import certain_revenue
 from pyomo_stochplan.problems.movements import supply_at
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.results.notices import warn_about
@@ -136,8 +137,9 @@ def solve_by_decomposition(problem: PlanningProblem, options: SolveOptions) -> P
     # Under a service target, the objective has holding on net stock, and the costs have it on stock on hand.
     on_net_stock = ~early & ~(data.true_cost | data.must_meet)[:, None]
     backlog = fields["inventory"]["backlog"].to_numpy().reshape(early.shape)
-    objective = float(fields["costs"].sum() - (data.stock_cost * backlog)[on_net_stock].sum())
-    noise = 1e-7 * (abs(objective) + abs(plant.offset) + float(fields["costs"].abs().sum()))
+    costs, revenue = fields["costs"].drop("revenue", errors="ignore"), certain_revenue(data)
+    objective = float(costs.sum() - (data.stock_cost * backlog)[on_net_stock].sum())
+    noise = 1e-7 * (abs(objective) + abs(plant.offset) + float(costs.abs().sum()))
     agrees = is_short or ((has_curves(data) or objective <= found.cost + noise) and not objective < found.bound - noise)
     if not (agrees and _keeps_limits(data, quantity, is_short)):
         raise Undecided("the decomposition's plan did not pass the check against the full problem")
@@ -145,12 +147,13 @@ def solve_by_decomposition(problem: PlanningProblem, options: SolveOptions) -> P
         found = _at_true_cost(found, objective, options)
     plan = Plan(
         status="optimal" if found.proved else "feasible",
-        objective=objective,
-        bound=float(np.minimum(found.bound, objective)),
+        objective=objective - revenue,
+        bound=float(np.minimum(found.bound, objective)) - revenue,
         method="decomposition",
         reason=reason_for(len(data.items), len(plant.rows.limit), options),
         **fields,
         problem=problem,
+        _constant=-revenue,
         _prices=no_prices if found.prices is None else partial(_shadow_prices, problem, found),
     )
     warn_about(plan, early_misses(plan.inventory, early))
