@@ -12,7 +12,7 @@ import instances
 import pyomo_stochplan as sp
 from instances import generators, maybe, pick
 from pyomo_stochplan.solving import contracting
-from support import attempt, model_for, single
+from support import attempt, checks_at_least, model_for, single
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stochplan.ServiceWarning")
 PLANT = single(0, 3, unit_cost=1)
@@ -80,6 +80,7 @@ def test_simulation_conserves_goods_and_never_ships_what_is_not_there(rng):
             assert (rows.inventory + rows.demand >= np.minimum(before, 0) - 1e-6).all()
 
 
+@checks_at_least(6)
 @settings(max_examples=15)
 @given(generators)
 def test_with_known_demand_rolling_and_replaying_the_plan_cost_what_it_says(rng):
@@ -88,6 +89,7 @@ def test_with_known_demand_rolling_and_replaying_the_plan_cost_what_it_says(rng)
         for policy in (plan, sp.RollingHorizon(problem.periods)):
             for run in (sp.simulate(problem, policy, 1), sp.evaluate(problem, policy)):
                 assert run.cost.mean * problem.periods == approx(plan.expected_cost, rel=1e-5)
+    return plan is not None
 
 
 def test_a_shipment_is_cut_when_demand_has_eaten_the_stock():
@@ -296,6 +298,7 @@ def test_contracts_over_scenarios_against_a_grid():
     assert weights @ [plan.objective for plan in choice.scenarios] == approx(least)
 
 
+@checks_at_least(8)
 @settings(max_examples=15)
 @given(generators)
 def test_the_tightest_big_ms_cut_off_no_optimum(rng):
@@ -310,9 +313,12 @@ def test_the_tightest_big_ms_cut_off_no_optimum(rng):
         initial_inventory=maybe(rng, 25, 0),
         strategy="static_dynamic",
     )
+    solved = 0
     for problem in (instances.chain(rng, integers=True), cycles):
         tight, roomy = attempt(problem), attempt(model_for(problem))
+        solved += tight is not None
         assert (tight.objective if tight else -1) == approx(roomy.objective if roomy else -1, rel=2e-6)
+    return solved == 2
 
 
 def test_a_choice_of_contracts_is_optimal_only_if_its_comparison_is(monkeypatch):

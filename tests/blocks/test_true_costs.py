@@ -13,7 +13,7 @@ from scipy import optimize, stats
 
 import pyomo_stochplan as sp
 from instances import generators, maybe, pick, profile
-from support import REFERENCE, attempt, model_for, single
+from support import REFERENCE, attempt, checks_at_least, model_for, single
 
 PAPER = json.loads((REFERENCE / "soft_targets.json").read_text())
 
@@ -88,6 +88,7 @@ def soft_problem(rng):
     return sp.PlanningProblem(periods, items, sources, terminal=pick(rng, "per_item", "aggregate"))
 
 
+@checks_at_least(35)
 @settings(max_examples=60)
 @given(generators)
 def test_the_exchange_algorithm_agrees_with_outer_approximation(rng):
@@ -100,8 +101,10 @@ def test_the_exchange_algorithm_agrees_with_outer_approximation(rng):
         assert fast.objective == approx(general.objective, rel=2e-6) == general.expected_cost
         assert max(fast.bound, general.bound) <= min(fast.objective, general.objective) + 1e-6
         assert sp.evaluate(problem, fast).cost.mean * problem.periods == approx(fast.objective)
+    return fast is not None
 
 
+@checks_at_least(8)
 @settings(max_examples=15)
 @given(generators)
 def test_a_stock_solver_is_within_the_stated_bound(rng):
@@ -114,6 +117,7 @@ def test_a_stock_solver_is_within_the_stated_bound(rng):
         assert plan.expected_cost <= plan.objective + m.plan.error_bound + 1e-5
         assert m.plan.error_bound <= 0.02 * best.objective
         assert sp.solve(m).objective == approx(best.objective, rel=2e-6) == pyo.value(m.cost)
+    return best is not None
 
 
 def test_backorders_with_setups_against_enumeration():

@@ -10,7 +10,7 @@ from pytest import approx
 import instances
 import pyomo_stochplan as sp
 from instances import generators
-from support import REFERENCE, attempt, model_for
+from support import REFERENCE, attempt, checks_at_least, model_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stochplan.ServiceWarning")
 CASES = json.loads((REFERENCE / "two_stage.json").read_text())
@@ -38,6 +38,7 @@ def test_the_printed_conditions_are_not_enough():
         sp.solve(COUNTEREXAMPLE, method="dp")
 
 
+@checks_at_least(60)
 @settings(max_examples=120)
 @given(generators)
 def test_kernels_agree_with_the_milp_and_their_plans_cost_what_they_say(rng):
@@ -53,8 +54,10 @@ def test_kernels_agree_with_the_milp_and_their_plans_cost_what_they_say(rng):
             m.plan.shipment[row.period].fix(row.quantity)
         assert sp.solve(m).objective == approx(fast.objective, rel=2e-6, abs=1e-6)
         assert m.plan.solution().expected_cost == approx(fast.expected_cost)
+    return fast is not None
 
 
+@checks_at_least(15)
 @given(generators)
 def test_a_chain_of_two_sites_has_the_same_optimum(rng):
     problem = instances.two_stage(rng)
@@ -80,6 +83,7 @@ def test_a_chain_of_two_sites_has_the_same_optimum(rng):
     }
     chain, direct = attempt(sp.SupplyChain(sites, [sp.Lane("mill", "shop", problem.shipping)])), attempt(problem)
     assert (chain.objective if chain else -1) == approx(direct.objective if direct else -1, rel=2e-6, abs=1e-6)
+    return direct is not None
 
 
 @pytest.mark.parametrize("method", ["auto", "dp", "milp"])

@@ -13,11 +13,12 @@ import instances
 import plain_model
 import pyomo_stochplan as sp
 from instances import generators, maybe, pick, profile
-from support import attempt, model_for
+from support import attempt, checks_at_least, model_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stochplan.ServiceWarning")
 
 
+@checks_at_least(45)
 @settings(max_examples=80)
 @given(generators)
 def test_the_optimum_is_that_of_a_second_formulation(rng):
@@ -27,8 +28,10 @@ def test_the_optimum_is_that_of_a_second_formulation(rng):
     if plan:
         assert (plan.status, plan.objective) == ("optimal", approx(expected, rel=2e-6, abs=1e-5))
         assert plan.bound <= plan.objective <= plan.expected_cost + 1e-6
+    return plan is not None
 
 
+@checks_at_least(15)
 @given(generators)
 def test_a_stock_solver_on_the_block_agrees(rng):
     problem = instances.planning(rng)
@@ -36,6 +39,7 @@ def test_a_stock_solver_on_the_block_agrees(rng):
         m = model_for(problem)
         pyo.SolverFactory(pick(rng, "highs", "scip_direct")).solve(m)
         assert m.plan.solution().objective == approx(plan.objective, rel=2e-4, abs=1e-3)
+    return plan is not None
 
 
 @given(generators)
@@ -87,6 +91,7 @@ def separate_items(rng):
     return sp.PlanningProblem(periods, items, sources)
 
 
+@checks_at_least(50)
 @settings(max_examples=100)
 @given(generators)
 def test_kernels_for_separate_items_give_the_plan_of_the_milp(rng):
@@ -99,8 +104,10 @@ def test_kernels_for_separate_items_give_the_plan_of_the_milp(rng):
         if not any(np.any(source.setup_cost) for source in problem.sources):
             pd.testing.assert_frame_equal(fast.production, general.production, atol=1e-6)
         assert sp.evaluate(problem, fast).cost.mean * problem.periods == approx(fast.expected_cost)
+    return fast is not None
 
 
+@checks_at_least(10)
 @given(generators)
 def test_the_closest_plan_is_short_by_what_the_error_says(rng):
     problem = instances.planning(rng, chance=0)
@@ -116,3 +123,4 @@ def test_the_closest_plan_is_short_by_what_the_error_says(rng):
     closest = sp.solve(problem, on_shortfall="minimize")
     assert closest.inventory.shortfall.sum() == approx(missing, abs=1e-4)
     assert closest.objective == approx(closest.expected_cost, abs=1e-5)
+    return missing > 0

@@ -11,7 +11,7 @@ import pyomo_stochplan as sp
 from instances import generators
 from pyomo_stochplan.engine.highs import Engine
 from restating import Factors, restated
-from support import attempt, model_for, single
+from support import attempt, checks_at_least, model_for, single
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stochplan.ServiceWarning")
 
@@ -43,12 +43,14 @@ def assert_same_plan(plan, reference, factors):
 
 
 @each_kind
+@checks_at_least(4)
 @seeded(12)
 @given(generators, units, strategies.sampled_from(PATHS))
 def test_a_restated_problem_has_the_same_plan(kind, rng, factors, path):
     problem = KINDS[kind](rng)
     reference = attempt(restated(problem, Factors()), method=path.get("method", "auto"))
     assert_same_plan(attempt(restated(problem, factors), **path), reference, factors)
+    return reference is not None
 
 
 def with_a_crew(factors):
@@ -70,12 +72,14 @@ def with_a_crew(factors):
     return customize
 
 
+@checks_at_least(4)
 @seeded(10)
 @given(generators, units)
 def test_the_users_rows_are_restated_too(rng, factors):
     problem = instances.planning(rng)
     plan, reference = (attempt(restated(problem, f), customize=with_a_crew(f)) for f in (factors, Factors()))
     assert_same_plan(plan, reference, factors)
+    return reference is not None
 
 
 @each_kind

@@ -10,11 +10,12 @@ import pyomo_stochplan as sp
 from instances import generators, item, pick
 from plants import assert_model_agrees, catalogue, hold_setups, small_plant, with_source
 from pyomo_stochplan.solving.decomposition.search import Search
-from support import attempt, model_for
+from support import attempt, checks_at_least, model_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stochplan.ServiceWarning")
 
 
+@checks_at_least(10)
 @settings(max_examples=20)
 @given(generators)
 def test_a_small_problem_gets_the_milps_optimum(rng):
@@ -25,8 +26,10 @@ def test_a_small_problem_gets_the_milps_optimum(rng):
         assert (plan.method, plan.status) == ("decomposition", "optimal")
         assert plan.objective == pytest.approx(exact.objective, rel=3e-6, abs=1e-6)
         assert_model_agrees(model_for(problem), plan)
+    return plan is not None
 
 
+@checks_at_least(10)
 @settings(max_examples=20)
 @given(generators)
 def test_the_lagrangian_bound_is_valid_and_optimal_is_only_said_within_the_gap(rng):
@@ -38,8 +41,10 @@ def test_the_lagrangian_bound_is_valid_and_optimal_is_only_said_within_the_gap(r
         slack = 2e-6 * abs(exact.objective) + 1e-6
         assert plan.bound - slack <= exact.objective <= plan.objective + slack
         assert (plan.status == "optimal") == (plan.objective - plan.bound <= 0.01 * abs(plan.objective) + 1e-7)
+    return exact is not None
 
 
+@checks_at_least(10)
 @settings(max_examples=20)
 @given(generators)
 def test_an_lp_gets_the_very_plan_of_the_general_model(rng):
@@ -49,6 +54,7 @@ def test_an_lp_gets_the_very_plan_of_the_general_model(rng):
     if plan is not None:
         assert (plan.method, plan.status) == ("decomposition", "optimal")
         assert plan.production.quantity.to_numpy() == pytest.approx(exact.production.quantity.to_numpy(), abs=1e-5)
+    return plan is not None
 
 
 @pytest.mark.parametrize("same_costs", [False, True])
@@ -62,13 +68,14 @@ def test_ties_among_many_items_are_broken_as_in_the_general_model(same_costs):
     assert plan.shadow_prices.price.to_numpy() == pytest.approx(exact.shadow_prices.price.to_numpy(), abs=1e-7)
 
 
+@checks_at_least(5)
 @settings(max_examples=10)
 @given(generators)
 def test_shadow_prices_are_duals_of_the_model_with_its_setups_held(rng):
     """Rows can be replaced by charges without a change in the optimum only if the charges are optimal duals."""
     problem = small_plant(rng)
     if (plan := attempt(problem, method="decomposition")) is None:
-        return
+        return False
     model, charges = model_for(problem), 0
     hold_setups(model.plan, plan)
     for kind, name, period, price in plan.shadow_prices.itertuples(index=False):
@@ -80,8 +87,10 @@ def test_shadow_prices_are_duals_of_the_model_with_its_setups_held(rng):
         variable.setub(min(variable.ub if variable.has_ub() else np.inf, 1000))
     model.cost.expr += charges
     assert sp.solve(model, method="milp").objective == pytest.approx(plan.objective, rel=1e-6, abs=1e-5)
+    return True
 
 
+@checks_at_least(3)
 @settings(max_examples=6)
 @given(generators)
 def test_tangents_to_a_random_shortage_give_a_valid_bound_and_a_true_cost(rng):
@@ -96,3 +105,4 @@ def test_tangents_to_a_random_shortage_give_a_valid_bound_and_a_true_cost(rng):
         assert plan.objective - plan.bound <= 0.05 * plan.costs.abs().sum() + slack
         assert (plan.status == "optimal") == (plan.gap <= 1e-6)
         assert_model_agrees(model_for(problem), plan)
+    return exact is not None

@@ -1,7 +1,5 @@
 """The decomposition of a model that the user has added to or changed."""
 
-import contextlib
-
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -11,7 +9,7 @@ import pyomo_stochplan as sp
 from instances import generators, pick
 from plants import assert_rows_hold, catalogue, lot_sizing, small_plant, total_demand, with_source
 from pyomo_stochplan.solving.decomposition.search import Search
-from support import attempt, model_for
+from support import attempt, checks_at_least, model_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stochplan.ServiceWarning")
 
@@ -113,6 +111,7 @@ def edited_model(seed):
     return model
 
 
+@checks_at_least(7)
 @settings(max_examples=20)
 @given(generators)
 def test_an_edited_model_gets_a_valid_plan_and_bound(rng):
@@ -122,7 +121,7 @@ def test_an_edited_model_gets_a_valid_plan_and_bound(rng):
         result = attempt(model, method="decomposition", time_limit=600)
     except sp.UnsupportedError as refusal:
         assert any(words in str(refusal) for words in ("no item", "bill of materials", "components"))
-        return
+        return False
     assert (exact is None) == (result is None)
     if result is not None:
         sign, slack = model.cost.sense.value, 3e-6 * abs(exact.objective) + 1e-6
@@ -136,6 +135,7 @@ def test_an_edited_model_gets_a_valid_plan_and_bound(rng):
         else:
             again = sp.solve(edited_model(seed), method="decomposition")
             assert again.objective == pytest.approx(exact.objective, abs=slack)
+    return result is not None
 
 
 def room_and_crew(b):
@@ -195,14 +195,19 @@ def test_duals_are_left_to_the_general_model():
         sp.solve(m, method="decomposition")
 
 
+@checks_at_least(4)
 @settings(max_examples=10)
 @given(generators)
 def test_the_bound_from_prices_alone_is_valid_for_an_edited_model(rng):
     seed = rng.integers(2**32)
     if (exact := attempt(edited_model(seed), method="milp")) is None:
-        return
+        return False
     model = edited_model(seed)
-    with pytest.MonkeyPatch.context() as patch, contextlib.suppress(sp.UnsupportedError):
+    with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Search, "_solve_whole", lambda *_: None)
-        result = sp.solve(model, method="decomposition", gap=1e3)
-        assert not model.cost.sense.value * (result.bound - exact.objective) > 3e-6 * abs(exact.objective) + 1e-6
+        try:
+            result = sp.solve(model, method="decomposition", gap=1e3)
+        except sp.UnsupportedError:
+            return False
+    assert not model.cost.sense.value * (result.bound - exact.objective) > 3e-6 * abs(exact.objective) + 1e-6
+    return result.method == "decomposition"
