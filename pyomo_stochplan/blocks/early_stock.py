@@ -11,12 +11,19 @@ from collections.abc import Sequence
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.blocks.base import constraints_from, listed, weighted
+from pyomo_stochplan.blocks.base import Term, constraints_from, listed, weighted
 from pyomo_stochplan.blocks.site import Site
 
-_NAME = "_early_backlog"
+_NAME, _COST = "_early_backlog", "_early_holding"
+
+
+def declare_early_holding(block: BlockData) -> Term:
+    """The term of a block's cost that `charge_early_backlog` fills. Until then it is zero."""
+    block.add_component(_COST, pyo.Expression(expr=0))
+    return block.component(_COST)
 
 
 def _backlog_without_inflow(site: Site) -> Array:
@@ -50,7 +57,7 @@ def _declare(site: Site, cells: Array) -> None:
     block.library_components = [*block.library_components, backlog, part.covers_deficit, part.stays_served]
     charged_already = float((data.stock_cost * _backlog_without_inflow(site))[cells].sum())
     # The brackets keep this in one term, so that no part of it counts as a constant of the objective.
-    block._early_holding.set_value(-(charged_already - weighted(data.stock_cost[cells], backlog.values())))
+    block.component(_COST).set_value(-(charged_already - weighted(data.stock_cost[cells], backlog.values())))
 
 
 def _remove(site: Site) -> None:
@@ -58,7 +65,7 @@ def _remove(site: Site) -> None:
     if (part := block.component(_NAME)) is not None:
         block.library_components = [own for own in block.library_components if own.parent_block() is not part]
         block.del_component(part)
-        block._early_holding.set_value(0)
+        block.component(_COST).set_value(0)
 
 
 def charge_early_backlog(sites: Sequence[Site]) -> None:

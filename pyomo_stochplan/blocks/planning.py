@@ -31,6 +31,7 @@ from pyomo_stochplan.blocks.base import (
 from pyomo_stochplan.blocks.convex_costs import add_convex_costs, add_tangents
 from pyomo_stochplan.blocks.curves import BOUND_TANGENTS
 from pyomo_stochplan.blocks.cycles import add_cycles
+from pyomo_stochplan.blocks.early_stock import declare_early_holding
 from pyomo_stochplan.blocks.limits import size_limits
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
 from pyomo_stochplan.blocks.reach import connected
@@ -190,14 +191,13 @@ class PlanningBlockData(ProblemBlockData):
         self.holding_before_first_arrival = pyo.Param(
             initialize=self.as_site.early_holding(), mutable=True, within=pyo.Reals
         )
-        self._early_holding = pyo.Expression(expr=0)  # see `early_stock.py`
         return (
             weighted(data.unit_cost, self.production.values())
             + weighted(data.setup_cost[data.has_setup], self.setup.values())
             + weighted(stock_cost, self.inventory.values())
             + weighted(data.overtime_cost[data.has_overtime], self.overtime.values())
             + self.holding_before_first_arrival
-            + self._early_holding
+            + declare_early_holding(self)
         )
 
     def _tier_cost(self, data: PlanningData) -> Term:
