@@ -7,18 +7,23 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.evaluate import markov
 from pyomo_stochplan.control.evaluate.exact import endless
 from pyomo_stochplan.control.multistage.decider import Controls, DynamicDecider
 from pyomo_stochplan.control.multistage.model import StagedModel
 from pyomo_stochplan.control.multistage.training import Training
 from pyomo_stochplan.control.options import RunOptions
+from pyomo_stochplan.control.policies.decider import Decider
+from pyomo_stochplan.control.policies.table import bind
+from pyomo_stochplan.control.simulate.long_run import drift
 from pyomo_stochplan.control.simulate.simulation import Simulation
 from pyomo_stochplan.control.simulate.totals import performance, served_stocks
 from pyomo_stochplan.control.system.step import Decisions, SystemState
@@ -26,10 +31,14 @@ from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import TooLargeError, UnsupportedError
 from pyomo_stochplan.results.intervals import Estimate, sampled
 from pyomo_stochplan.results.notices import quietly
-from pyomo_stochplan.results.performance import Performance
+from pyomo_stochplan.results.performance import Performance, stock_paths_of
 
 _MOST_TRANSITIONS, _MOST_OUTCOMES = 1.5e6, 400
-_LONG_PATH, _WARMUP = 1000, 200
+_LEAST_WARMUP, MOST_WARMUP = 200, 50_000
+_MEASURED_WARMUPS, _FEWEST_MEASURED_WARMUPS = 4, 2
+"""The length of a long-run path after its warm-up, in warm-ups: usually, and where the load makes those long."""
+_HARMLESS_DRIFT = 0.1
+"""Mean stock may move by this share of a period's flow between the halves of a run, and still count as settled."""
 _WORK, _WORK_AROUND_A_DECISION, _FEWEST_PATHS = 1.2e9, 300, 20
 _PRECISION = 3e-4
 
@@ -49,22 +58,39 @@ class _Sparing(DynamicDecider):
 
 
 class Assessment(NamedTuple):
-    """A policy's cost per period, whether it ever misses a limit on stock, and its whole run if there was one."""
+    """A policy's cost per period, whether it ever misses a limit on stock, and its whole run if there was one.
+
+    `drifts` says that the long run was asked for, but stock or backlog was still moving away at the end of the run.
+    """
 
     cost: Estimate
     misses_limits: bool
     run: Performance | None = None
     warmup: int = 0
+    drifts: bool = False
 
 
 def _of_run(run: Performance, warmup: int) -> Assessment:
     return Assessment(run.cost, run.short_windows > 1e-9, run, warmup)
 
 
-class Assessor:
-    """Measures policies for one model, all on the same demand."""
+def _keeps_rising(costs: Array) -> bool:
+    """Whether each of the last third of some successive costs is above all of the first third."""
+    third = len(costs) // 3
+    return bool(costs[-third:].min() - costs[:third].max() > 1e-6 * np.abs(costs).max())
 
-    def __init__(self, model: StagedModel, options: RunOptions) -> None:
+
+def _stock_drifts(stock: Array, flows: Array) -> bool:
+    """Whether net stock, by period, stock and path, differs between the two halves of a run."""
+    first, second = (half.mean(axis=0, dtype=float) for half in np.array_split(stock, 2))
+    return bool((drift(second - first, _HARMLESS_DRIFT * flows) > 1).any())
+
+
+class Assessor:
+    """Measures policies for one model, all on the same demand. The long run needs `settling` periods to be reached."""
+
+    def __init__(self, model: StagedModel, options: RunOptions, settling: int) -> None:
+        self._warmup = max(_LEAST_WARMUP, settling)
         self._model, self._system, self._options, self._outcomes = model, model.frame.system, options, math.inf
         if np.array_equal(model.opening_stock, self._system.opening):
             with contextlib.suppress(UnsupportedError, TooLargeError):
@@ -77,27 +103,66 @@ class Assessor:
         warmup = 0 if system.endless else self._options.warmup
         return _of_run(performance(system, totals, served_stocks(system, {}), warmup), warmup)
 
-    def _size(self, training: Training, hurried: bool, enough: float = math.inf) -> tuple[int, int]:
-        """The number of paths and of periods to run, if `enough` periods in all would be precise enough."""
+    def _paths(self, training: Training, periods: int, hurried: bool, enough: float = math.inf) -> int:
+        """The number of paths of so many periods to run, if `enough` periods in all would be precise enough."""
         system, asked = self._system, 0 if hurried else self._options.paths
         work = _WORK / 4 if hurried else max(_WORK, training.work / 8)
         affordable = work / (training.effort + _WORK_AROUND_A_DECISION * len(system.stocks))
-        periods, asked = (_LONG_PATH, asked // 50) if system.endless else (system.periods, asked)
+        asked = asked // 50 if system.endless else asked
         fewest = max(min(asked, 4 * affordable / periods), _FEWEST_PATHS / (2 if hurried else 1))
-        return int(max(min(affordable, enough) / periods, fewest)), periods
+        return int(max(min(affordable, enough) / periods, fewest))
 
-    def _simulated(self, controls: Controls, paths: int) -> Assessment:
-        system, warmup = self._system, self._options.warmup
-        if system.endless:
-            system, warmup = endless(system.problem, _LONG_PATH), _WARMUP
-            if system.periods < _LONG_PATH:
-                raise UnsupportedError("for the long run, give one demand for all periods, not a list")
-            system.opening, system.periods = self._model.opening_stock, _LONG_PATH
+    def _simulated(
+        self, system: System, make_decider: Callable[[System], Decider], paths: int, warmup: int
+    ) -> Performance:
         with quietly():
-            run = Simulation(
-                system, partial(DynamicDecider, controls), replace(self._options, paths=paths, warmup=warmup)
-            ).performance()
-        return _of_run(run, warmup)
+            return Simulation(system, make_decider, replace(self._options, paths=paths, warmup=warmup)).performance()
+
+    def _long_system(self, warmup: int) -> System:
+        """The endless system, cut off after a warm-up and the periods to measure."""
+        periods = warmup * (1 + (_MEASURED_WARMUPS if warmup == _LEAST_WARMUP else _FEWEST_MEASURED_WARMUPS))
+        system = endless(self._system.problem, periods)
+        if system.periods < periods:
+            raise UnsupportedError("for the long run, give one demand for all periods, not a list")
+        system.opening, system.periods = self._model.opening_stock, periods
+        return system
+
+    def saving(self, rule: object, controls: Controls, training: Training) -> Estimate:
+        """What a rule costs less than a policy in a period, on the same demand."""
+        warmup = self._warmup if self._system.endless else self._options.warmup
+        system = self._long_system(warmup) if self._system.endless else self._system
+        paths = self._paths(training, system.periods, hurried=True)
+        deciders = partial(DynamicDecider, controls), partial(bind, rule)
+        ours, theirs = (np.asarray(self._simulated(system, make, paths, warmup).path_costs) for make in deciders)
+        return sampled(ours - theirs, self._options.confidence)
+
+    def _in_steady_state(self, controls: Controls, training: Training, hurried: bool) -> Assessment:
+        """Simulate the long run, with a longer warm-up for as long as stock drifts."""
+        warmup = self._warmup
+        while True:
+            system = self._long_system(warmup)
+            run = self._simulated(
+                system, partial(DynamicDecider, controls), self._paths(training, system.periods, hurried), warmup
+            )
+            stock = stock_paths_of(run)
+            drifts = stock is not None and _stock_drifts(stock[warmup:], self._model.flows)
+            if not drifts or warmup >= min(16 * self._warmup, MOST_WARMUP / 4):
+                return _of_run(run, warmup)._replace(drifts=drifts)
+            warmup *= 4
+
+    def _by_kernels(self, training: Training, hurried: bool) -> Assessment | None:
+        """The cost alone; `None` if the policy misses a row, or its cost does not settle."""
+        system, enough = self._system, training.periods_for(max((self._options.gap or 0) / 10, _PRECISION))
+        if system.endless:  # each path goes on from the last, so only the first is a warm-up
+            pieces = 1 + _MEASURED_WARMUPS
+            paths = pieces * self._paths(training, pieces * self._warmup, hurried, enough)
+            costs = training.fresh_costs(paths, self._warmup)
+        else:
+            costs = training.fresh_costs(self._paths(training, system.periods, hurried, enough), system.periods)
+        if costs is None or (system.endless and _keeps_rising(costs)):
+            return None
+        per_period = (costs + self._model.constant) / len(self._model.stages)
+        return Assessment(sampled(per_period, self._options.confidence), misses_limits=False)
 
     def _stages_have_true_costs(self) -> bool:
         system = self._system
@@ -111,13 +176,14 @@ class Assessor:
                 return self._exact(controls, training.effort * (4 if hurried else 1))
             except (TooLargeError, UnsupportedError):
                 self._outcomes = math.inf
-        if not with_service and self._stages_have_true_costs():
-            enough = training.periods_for(max((self._options.gap or 0) / 10, _PRECISION))
-            paths, periods = self._size(training, hurried, enough)
-            # In the long run each path goes on from the last, so short ones need no warm-up and give more values.
-            pieces = _LONG_PATH // _WARMUP if self._system.endless else 1
-            costs = training.fresh_costs(paths * pieces, periods // pieces)
-            if costs is not None:
-                per_period = (costs + self._model.frame.opening_cost()) / len(self._model.stages)
-                return Assessment(sampled(per_period, self._options.confidence), misses_limits=False)
-        return self._simulated(controls, self._size(training, hurried)[0])
+        if not with_service and self._stages_have_true_costs() and (measured := self._by_kernels(training, hurried)):
+            return measured
+        system, warmup = self._system, self._options.warmup
+        if system.endless:
+            return self._in_steady_state(controls, training, hurried)
+        return _of_run(
+            self._simulated(
+                system, partial(DynamicDecider, controls), self._paths(training, system.periods, hurried), warmup
+            ),
+            warmup,
+        )

@@ -34,6 +34,10 @@ class Law(NamedTuple):
     def mean(self) -> float:
         return float(self.values @ self.chances)
 
+    @property
+    def sd(self) -> float:
+        return float(np.sqrt((self.values - self.mean) ** 2 @ self.chances))
+
     def lines(self) -> tuple[Array, Array]:
         """The intercepts and slopes of E[max(d - y, 0)] in y: below the first value, and from each value on."""
         intercepts, tails = (np.append(np.cumsum(x[::-1])[::-1], 0) for x in (self.values * self.chances, self.chances))

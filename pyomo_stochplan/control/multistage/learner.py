@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.multistage.long_run import LowestPoint
+from pyomo_stochplan.control.multistage.long_run import LowestPoint, cost_at_mean_demand
 from pyomo_stochplan.control.multistage.packing import chance_of, divisions_of, no_cuts, programs_of
 from pyomo_stochplan.control.multistage.parts import Part
 from pyomo_stochplan.control.multistage.rule import Rule, check_status, forbidding_cost, rule_of, without_ties
@@ -72,6 +72,8 @@ class Learner:
         self._reach = _FARTHEST + 2 * self._steps + float(np.abs(part.opening).max())
         self.bound, self._rate, self._paths, self._kept, self._path_work = -math.inf, 0.0, 0, 8, math.inf
         if cyclic:
+            # A rate above the true cost would put every new cut below the first one, which is zero.
+            self._rate = min(cost_at_mean_demand(part), 0.0)
             self._lowest = LowestPoint(part)
             self._bounds: deque[tuple[float, float]] = deque()
             check_status(self._solve(0), "in every period")

@@ -7,12 +7,15 @@ such a length costs C or more, whatever came before it, and no policy averages l
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
-from scipy.optimize import linprog
+from scipy.optimize import OptimizeResult, linprog
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.multistage.packing import programs_of
 from pyomo_stochplan.control.multistage.parts import Part
+from pyomo_stochplan.control.simulate.long_run import settling_periods
 from stochplan_solvers.period_program import (
     SOLVED,
     Cuts,
@@ -24,8 +27,10 @@ from stochplan_solvers.period_program import (
     solve,
 )
 
-_SPARE = 1e-4
-"""Random demand needs so much more capacity than its mean."""
+_NO_MARGIN, _AMPLE_MARGIN = 1e-6, 10.0
+"""Spare capacity, in standard deviations of demand, that is only rounding error, and that is never used up."""
+_NO_SOLUTION = 2
+"""The status of an infeasible `linprog`."""
 
 
 def _column_bounds(part: Part) -> tuple[Array, Array]:
@@ -36,16 +41,49 @@ def _column_bounds(part: Part) -> tuple[Array, Array]:
     return np.concatenate([stage.low, part.lowest, others]), high
 
 
-def has_steady_state(part: Part) -> bool:
-    """Whether any decisions can keep up with mean demand, period after period."""
-    stage = part.stages[0]
-    demand = np.array([law.mean * (1 + _SPARE * (len(law.values) > 1)) for law in stage.demands])
-    drift = stage.after - np.eye(len(stage.after), len(stage.cost), part.decisions)
-    drift[:, part.shortages] += stage.by_shortage
-    drift[:, -1] += stage.by_demand @ demand
-    bounds = np.column_stack(_column_bounds(part))
-    found = linprog(np.zeros(len(bounds)), -stage.rows[:, :-1], stage.rows[:, -1], drift[:, :-1], -drift[:, -1], bounds)
-    return bool(found.status != 2)
+class _Balance:
+    """The linear program of a period that hands on the state that it found, when demand is at its mean.
+
+    Its last variable is the margin: the number of standard deviations by which every demand is above its mean.
+    """
+
+    def __init__(self, part: Part) -> None:
+        stage, width = part.stages[0], len(part.columns)
+        drift = stage.after - np.eye(len(stage.after), width, part.decisions)
+        drift[:, part.shortages] += stage.by_shortage
+        drift[:, -1] += stage.by_demand @ [law.mean for law in stage.demands]
+        self.spreads = stage.by_demand * [law.sd for law in stage.demands]
+        uncovered = stage.supplies + np.eye(width)[part.shortages]
+        uncovered[:, -1] -= [law.mean for law in stage.charged]
+        self._rows, self._drift = np.vstack([stage.rows, uncovered]), drift
+        self._bounds = np.column_stack(_column_bounds(part))
+
+    def solve(self, cost: Array, most_margin: float) -> OptimizeResult:
+        rows, drift = self._rows, self._drift
+        below = np.pad(-rows[:, :-1], ((0, 0), (0, 1)))
+        equal = np.column_stack([drift[:, :-1], self.spreads.sum(axis=1)])
+        return linprog(cost, below, rows[:, -1], equal, -drift[:, -1], np.vstack([self._bounds, [0, most_margin]]))
+
+
+def periods_to_settle(part: Part) -> float:
+    """The periods that a backlog needs to forget where it began; infinite if no decisions keep up with demand.
+
+    The largest margin is the spare capacity at the bottleneck, and the duals say how much each demand weighs on that.
+    """
+    balance = _Balance(part)
+    found = balance.solve(-np.eye(len(part.columns))[-1], _AMPLE_MARGIN)
+    if found.status == _NO_SOLUTION or (found.success and found.x[-1] < _NO_MARGIN):
+        return math.inf
+    if not found.success:
+        return 0.0
+    return settling_periods(float(np.linalg.norm(found.eqlin.marginals @ balance.spreads)), float(found.x[-1]))
+
+
+def cost_at_mean_demand(part: Part) -> float:
+    """The least cost of a period if demand were at its mean, which no policy beats; 0 if there is no least cost."""
+    cost = part.stages[0].cost
+    found = _Balance(part).solve(np.append(cost[:-1], 0), most_margin=0)
+    return float(found.fun + cost[-1]) if found.success else 0.0
 
 
 class LowestPoint:

@@ -43,6 +43,8 @@ class StagedModel:
         planned: By stage, the forms of the part of those terms that is not observed in operation.
         flows: By stock, a typical quantity for a period.
         whole: By route, whether it orders whole units.
+        fractional_data: Whether a limit on orders, or the stock at the start, is no whole number of units.
+        constant: The cost of all the stages that no decision changes. Training never sees it.
         steered: Whether the user has added to the cost directly.
     """
 
@@ -53,6 +55,8 @@ class StagedModel:
     planned: list[Array]
     flows: Array
     whole: Array
+    fractional_data: bool
+    constant: float
     steered: bool
 
     @property
@@ -136,6 +140,19 @@ def _whole_routes(frame: Frame, stages: list[Stage]) -> Array:
     return whole[system.target]
 
 
+def _has_fractional_data(system: System, readings: list[Reading]) -> bool:
+    """Whether whole orders may be unable to use up a limit, or to bring a stock to a whole level."""
+    quantities = [system.opening, system.scheduled]
+    for reading in readings[:1] if readings[0] is readings[-1] else readings:
+        rows = reading.rows
+        weights = np.column_stack([rows.decisions, rows.carried, rows.constant])
+        quantities += [reading.low, reading.high]
+        for row, route in np.argwhere(rows.decisions[:, : len(system.routes)]):
+            quantities.append(weights[row] / weights[row, route])
+    values = np.concatenate([table[np.isfinite(table)] for table in quantities])
+    return bool((np.abs(values - np.round(values)) > 1e-9).any())
+
+
 def staged_model(system: System, customize: Customize | None) -> StagedModel:
     """The stages of a system, or an `UnsupportedError` that says why it has none."""
     _check(system)
@@ -165,5 +182,7 @@ def staged_model(system: System, customize: Customize | None) -> StagedModel:
         planned=[builder.widened(builder.planned, slacks) for builder in builders],
         flows=_flows(frame),
         whole=_whole_routes(frame, stages),
+        fractional_data=_has_fractional_data(system, readings),
+        constant=frame.opening_cost() + sum(builder.constant for builder in builders),
         steered=any(reading.steered for reading in readings),
     )

@@ -25,9 +25,11 @@ class Part:
         columns: The model's column of each decision, entry of the state, and the one.
         scales: The size of a unit of each column.
         units: For a decision that must be whole, the size of one; else 0.
+        may_split: Whether those decisions may be fractional after all, if whole ones cost more.
         money: The size of a unit of cost.
         dearest: The highest cost of any decision but a slack.
         stocks: The system's number of each stock.
+        offsets: By stage and stock, its share of the constant cost: the holding cost that its mean demand saves.
         shortages: The column of each one's expected shortage.
         kinked: Whether its shortage changes the next state at random.
         backlogs: Its backlog's entry of the state, or -1.
@@ -40,9 +42,11 @@ class Part:
     columns: Array
     scales: Array
     units: Array
+    may_split: bool
     money: float
     dearest: float
     stocks: Array
+    offsets: Array
     shortages: Array
     kinked: Array
     backlogs: Array
@@ -101,6 +105,15 @@ def _scaled_law(law: Law, unit: float) -> Law:
     return law._replace(values=law.values / unit)
 
 
+def _offsets(model: StagedModel) -> Array:
+    frame, offsets = model.frame, np.zeros((len(model.stages), len(model.flows)))
+    for row, stage in enumerate(model.stages):
+        for stock, folded in enumerate(frame.layout.folded):
+            if (t := frame.period(row + folded)) is not None:
+                offsets[row, stock] = -frame.weights[0][stock, t] * stage.charged[stock].mean
+    return offsets
+
+
 def whole_part(model: StagedModel) -> Part:
     """All of a model, in units of its own."""
     frame, scales, n = model.frame, _scales(model), len(model.stages[0].low)
@@ -136,9 +149,11 @@ def whole_part(model: StagedModel) -> Part:
         columns=np.arange(len(scales)),
         scales=scales,
         units=np.pad(model.whole, (0, n - len(model.whole))) / scales[:n],
+        may_split=model.fractional_data,
         money=money,
         dearest=dearest,
         stocks=stocks,
+        offsets=_rounded(_offsets(model)[:, stocks] / money),
         shortages=frame.shortages[stocks],
         kinked=frame.kinked[stocks],
         backlogs=frame.layout.backlogs[stocks],
@@ -165,16 +180,19 @@ def groups_of(part: Part) -> Array:
     return groups
 
 
-def selected(part: Part, chosen: Array, with_constant: bool) -> Part:
-    """The part of some columns, which must share no row with others that can be nonzero. `chosen` is a mask."""
+def selected(part: Part, chosen: Array, constants: Array) -> Part:
+    """The part of some columns, which must share no row with others that can be nonzero.
+
+    `chosen` is a mask, and `constants` has the part's constant cost in each stage.
+    """
     n, size = part.decisions, len(part.lowest)
     columns = np.append(np.flatnonzero(chosen), len(chosen))
     decisions, entries = chosen[:n], chosen[n : n + size]
     stocks, places = np.flatnonzero(chosen[part.shortages]), np.cumsum(chosen) - 1
     stages = []
-    for stage in part.stages:
+    for stage, constant in zip(part.stages, constants):
         cost, rows = stage.cost[columns], stage.rows[:, columns]
-        cost[-1] *= with_constant
+        cost[-1] = constant
         picked = Stage(
             cost=cost,
             low=stage.low[decisions],
@@ -195,6 +213,7 @@ def selected(part: Part, chosen: Array, with_constant: bool) -> Part:
         scales=part.scales[columns],
         units=part.units[decisions],
         stocks=part.stocks[stocks],
+        offsets=part.offsets[:, stocks],
         shortages=places[part.shortages[stocks]],
         kinked=part.kinked[stocks],
         backlogs=np.where(part.backlogs >= 0, np.cumsum(entries)[part.backlogs] - 1, -1)[stocks],
@@ -205,6 +224,9 @@ def selected(part: Part, chosen: Array, with_constant: bool) -> Part:
 
 
 def divided(part: Part) -> list[Part]:
-    """The parts that share nothing. The first has the constant cost."""
+    """The parts that share nothing. Each stock's share of the constant cost goes with it, and the rest to the first."""
     groups = groups_of(part)
-    return [selected(part, groups == group, k == 0) for k, group in enumerate(np.unique(groups[groups >= 0]))]
+    masks = [groups == group for group in np.unique(groups[groups >= 0])]
+    constants = np.array([part.offsets[:, mask[part.shortages]].sum(axis=1) for mask in masks])
+    constants[0] += [stage.cost[-1] for stage in part.stages] - constants.sum(axis=0)
+    return [selected(part, mask, row) for mask, row in zip(masks, constants)]

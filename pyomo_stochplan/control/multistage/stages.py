@@ -15,7 +15,7 @@ from scipy import sparse
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.multistage.laws import Law
-from pyomo_stochplan.control.multistage.reading import Forms, Reading
+from pyomo_stochplan.control.multistage.reading import FIGURES, Forms, Reading
 from pyomo_stochplan.control.multistage.states import StateLayout, shortest_leads
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import UnsupportedError
@@ -38,7 +38,7 @@ class Stage:
     """One period. Tables of forms have one in each row.
 
     Attributes:
-        cost: The form of the expected cost.
+        cost: The form of the expected cost, without the constant that no decision changes.
         low: The decisions' lower bounds.
         high: Their upper bounds.
         rows: The forms that must not be negative.
@@ -146,6 +146,7 @@ class StageBuilder:
     Attributes:
         slacks: The rows that may be missed.
         planned: The forms of the part of the user's terms that is not observed in operation.
+        constant: The cost that no decision changes: fixed charges, less the price of all demand.
     """
 
     def __init__(self, frame: Frame, readings: list[Reading], t: int) -> None:
@@ -162,6 +163,7 @@ class StageBuilder:
         self._supplies[:, : self._routes] -= _dense(system.takes)
         self._add_flows()
         self.planned = self._expected(reading.planned)
+        self.constant = self._constant()
         self._hard: list[Array] = []
         self._soft: list[Array] = []
         self.slacks: list[Slack] = []
@@ -311,16 +313,26 @@ class StageBuilder:
             for form in [np.sum(forms, axis=0)] if pooled and forms else forms:
                 yield form, Slack("the stock at the end", self._floor_penalty)
 
+    def _constant(self) -> float:
+        frame, own = self._frame, self._reading.cost
+        constant = own.constant[0] + own.figures[0, FIGURES.index("sales")] @ self._mean
+        for stock, folded in enumerate(frame.layout.folded):
+            if (t := frame.period(self._t + folded)) is not None:
+                constant += frame.weights[2][stock, t] * frame.means[stock, t]
+        return float(constant)
+
     def _cost(self) -> tuple[Array, list[Law]]:
         frame, layout = self._frame, self._frame.layout
-        cost, laws = self._expected(self._reading.cost)[0], []
+        settled, _, by_shortage = self._split(self._reading.cost._replace(constant=np.zeros(1)))
+        cost, laws = (settled + by_shortage @ self._short)[0], []
+        cost[-1] -= self._reading.cost.figures[0, FIGURES.index("inventory")] @ self._mean
         for stock, folded in enumerate(layout.folded):
             t = frame.period(self._t + folded)
             laws.append(frame.law(stock, self._t, 1 if t is None else folded + 1))
             if t is not None:
-                on_net, on_shortage, on_demand = (table[stock, t] for table in frame.weights)
+                on_net, on_shortage, _ = (table[stock, t] for table in frame.weights)
                 cost += on_net * self._supplies[stock] + on_shortage * layout.customers[stock] * self._short[stock]
-                cost[-1] += on_demand * frame.means[stock, t] - on_net * laws[-1].mean
+                cost[-1] -= on_net * laws[-1].mean
         rewarded = np.flatnonzero((cost[frame.shortages] < -1e-12 * np.abs(cost[:-1]).max()) & ~frame.chooses)
         if len(rewarded):
             raise UnsupportedError(

@@ -1,112 +1,153 @@
-"""Service targets under random demand: the search for the prices of shortage at which they are just met."""
+"""Service targets under random demand: what they ask of each period, and by how much a policy misses them."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.multistage.assessment import Assessment
-from pyomo_stochplan.control.multistage.model import StagedModel
-from pyomo_stochplan.control.multistage.parts import Part
+from pyomo_stochplan.control.multistage.stages import Frame
+from pyomo_stochplan.control.system.order_limits import OrderLimits
+from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InfeasibleError
 from pyomo_stochplan.problems.service import FillRate
 
-_CLOSE_PRICES, _CLOSE_SHARE = 1.02, 0.01
-"""The search ends when a price is known to this factor, or no more than this share of the allowed misses is unused."""
-_WASTEFUL_SHARE, _LIGHTER = 0.92, 0.8
-_LARGEST_STEP, _HOPELESS = 5.0, 1e3
+_TOLERANCE = 0.02
+"""A single period may fall so far below its level, as long as the average is met."""
+_STANDARD_ERRORS = 4
+"""A simulated figure that is further than this from a level really misses it."""
+_DRAWS, _FEWEST_PATHS, _LONG_RUN = 2_000_000, 500, 2000
+_UNLIMITED = 1e30
+
+
+class Misses(NamedTuple):
+    """The shares of periods, or of demand, that a policy does not serve. Arrays are by stock with a target.
+
+    Attributes:
+        by_period: The share in each period.
+        average: The share over all the periods that count.
+        tolerance: By period, how much more than is allowed may be missed.
+    """
+
+    by_period: Array
+    average: Array
+    tolerance: Array
+
+
+def _most_orders(system: System, periods: int) -> Array:
+    """By period and route, the most that the route could order if it had all the capacity to itself."""
+    limits, routes = OrderLimits(system), len(system.routes)
+    return np.array([np.diag(limits.fit(t, None, _UNLIMITED * np.eye(routes))) for t in range(periods)])
 
 
 class Targets:
-    """The stocks with a hard target and random demand, and a price for each unit of their shortage.
+    """The stocks with a hard target and random demand. Arrays are by such stock, and then by period.
 
-    A target counts on average over the periods that an order can reach. Arrays are by such stock.
+    A target must be met on average over the periods that an order can reach, and nearly so in each of them. The long
+    run has a single period.
 
     Attributes:
         stocks: Their numbers.
-        prices: The prices to try next, on top of what the problem itself charges.
-        settled: Whether no price is worth moving.
+        by_fill_rate: Whether the target is a `FillRate`.
+        counted: Whether a period counts.
+        promised: The share of misses that the target allows.
+        allowed: That share, or what even ordering at full capacity would miss, if that is more.
+        allowed_on_average: The share that the target allows over all the periods that count.
+
+    Raises:
+        InfeasibleError: Ordering at full capacity in every period would miss a target.
     """
 
-    def __init__(self, model: StagedModel) -> None:
-        frame, system = model.frame, model.frame.system
+    def __init__(self, frame: Frame, warmup: int) -> None:
+        system, self._frame = frame.system, frame
         services = [service for data in system.data for service in data.services]
         hard = np.array([service is not None for service in services]) & ~system.by_site("soft") & ~frame.certain
-        self._frame, self.stocks = frame, np.flatnonzero(hard & (frame.first < system.periods))
-        self._by_fill_rate = np.array([isinstance(services[stock], FillRate) for stock in self.stocks])
-        self._levels = system.by_site("level")[self.stocks]
-        holding = system.by_site("holding_cost")[self.stocks].mean(axis=1)
-        dearest = max(np.abs(stage.cost[: len(system.routes)]).max() for stage in model.stages)
-        per_unit = np.where(holding > 0, holding, 0.01 * (dearest or 1.0))
-        self._charged = np.maximum(frame.weights[1][self.stocks].mean(axis=1), per_unit)
-        allowed = np.maximum(1 - self._levels.mean(axis=1), 1e-3)
-        self.prices = np.where(self._charged > holding, 0.0, per_unit * (1 / allowed - 1))
-        self._most = _HOPELESS * np.maximum(per_unit / allowed, self._charged + dearest)
-        self._too_low, self._enough = np.full(len(self.stocks), np.nan), np.full(len(self.stocks), np.nan)
-        self._has_choice = (system.reach > frame.shortest)[self.stocks]
-        self._weights, self._wasteful = np.ones(len(self.stocks)), np.zeros(len(self.stocks), dtype=bool)
-        self.settled = False
+        self.stocks = np.flatnonzero(hard & (frame.first < system.periods))
+        self.by_fill_rate = np.array([isinstance(services[stock], FillRate) for stock in self.stocks], dtype=bool)
+        periods = np.arange(1 if system.endless else system.periods)
+        self.counted = periods >= np.minimum(np.maximum(frame.first[self.stocks], warmup), periods[-1])[:, None]
+        self.promised = 1 - system.by_site("level")[self.stocks][:, periods] + 1e-10
+        self._weights = self.counted * np.where(self.by_fill_rate[:, None], frame.means[self.stocks][:, periods], 1.0)
+        self._weights += 1e-300 * self.counted
+        self.allowed_on_average = (self.promised * self.counted).sum(axis=1) / self.counted.sum(axis=1)
+        self.allowed = self.promised.copy()
+        most = _most_orders(system, len(periods)) if len(self.stocks) else np.zeros(0)
+        for k in range(len(self.stocks)):
+            self.allowed[k] = np.maximum(self.allowed[k], self._unavoidable(k, most))
 
-    def priced(self, part: Part) -> Part:
-        """A part with the prices on its shortages, and with the weights on the costs of its stocks."""
-        extra, (on_net, on_shortage, _) = np.zeros((len(part.stages), len(part.columns))), self._frame.weights
-        for k in np.flatnonzero(np.isin(part.stocks, self.stocks)):
-            stock, column = part.stocks[k], part.shortages[k]
-            price, weight = (table[self.stocks == stock].item() for table in (self.prices, self._weights))
-            unit = part.scales[column] / part.money
-            for row, stage in enumerate(part.stages):
-                if (t := self._frame.period(row + self._frame.layout.folded[stock])) is not None:
-                    extra[row] += (weight - 1) * on_net[stock, t] * unit * stage.supplies[k]
-                    extra[row, column] += (weight * price + (weight - 1) * on_shortage[stock, t]) * unit
-        return part.with_costs(extra.astype(np.float32))
+    def _most_arrivals(self, stock: int, most_orders: Array) -> Array:
+        system, routes = self._frame.system, np.flatnonzero(self._frame.system.target == stock)
+        if system.endless:
+            return np.full(_LONG_RUN, most_orders[0, routes].sum())
+        arrivals = np.pad(system.scheduled[stock], (0, system.periods))[: system.periods]
+        for route in routes[system.lead[routes] < system.periods]:
+            arrivals[system.lead[route] :] += most_orders[: system.periods - system.lead[route], route]
+        return arrivals
 
-    def bridge(self) -> bool:
-        """Try next to get past a step in service, if the search has ended at one. Returns whether there is any.
-
-        With whole units, service can jump at one price. Just below it, an item with several sources can still be
-        served a little better: if its stock counts for less, it orders more from the cheap, slow one.
-        """
-        jumps = self._wasteful & self._has_choice & ~np.isnan(self._too_low)
-        self.prices = np.where(jumps, np.maximum(self._too_low - self._charged, 0), self.prices)
-        self._weights = np.where(jumps, _LIGHTER * self._weights, 1.0)
-        return bool(jumps.any())
-
-    def misses(self, measured: Assessment) -> tuple[Array, Array]:
-        """The share of periods or of demand that was not served, and the share that the targets allow."""
-        run, warmup = measured.run, measured.warmup
-        assert run is not None
-        names, count = ("no_stockout", "fill_rate", "demand"), len(self._frame.first)
-        served, filled, demand = (run.by_item_period[name].to_numpy().reshape(count, -1)[self.stocks] for name in names)
-        periods = np.arange(served.shape[1])
-        counted = periods >= np.minimum(np.maximum(self._frame.first[self.stocks], warmup), periods[-1])[:, None]
-        weights = counted * np.where(self._by_fill_rate[:, None], np.maximum(demand, 1e-300), 1.0)
-        achieved = np.average(np.where(self._by_fill_rate[:, None], filled, served), axis=1, weights=weights)
-        levels = self._levels[:, :1] if self._frame.system.endless else self._levels
-        return 1 - achieved, 1 - np.average(levels + np.zeros(counted.shape), axis=1, weights=counted) + 1e-10
-
-    def move(self, missed: Array, allowed: Array, only_up: bool) -> None:
-        """Choose the next prices, from what the last ones gave.
-
-        Misses are roughly inverse to the whole cost of a shortage. Once a price is enclosed, its range is halved.
-        """
-        total, failed = self.prices + self._charged, missed > allowed
-        hopeless = np.flatnonzero(failed & (total > self._most))
-        if len(hopeless):
-            label = self._frame.system.stock_labels[self.stocks[hopeless[0]]]
+    def _unavoidable(self, k: int, most_orders: Array) -> Array | float:
+        """By period, what a stock misses if all its routes order at full capacity. No policy misses less."""
+        frame, system, stock = self._frame, self._frame.system, self.stocks[k]
+        arrivals, law, loses = (
+            self._most_arrivals(stock, most_orders),
+            frame.law(stock, 0, 1),
+            frame.layout.loses[stock],
+        )
+        ample = arrivals[0] >= law.mean if system.endless else arrivals[self.counted[k]].min() > 1e-6 * _UNLIMITED
+        if ample or frame.layout.fed[stock]:
+            return 0.0
+        paths = max(_DRAWS // len(arrivals), _FEWEST_PATHS)
+        demand = system.demands[stock].sample(len(arrivals), paths, np.random.default_rng(0)).T
+        # The long run starts from far more stock than is usual, so that its start can only flatter it.
+        net = np.full(paths, 10 * law.sd**2 / (law.mean - arrivals[0]) if system.endless else system.opening[stock])
+        missed = np.empty(demand.shape)
+        for t, arriving in enumerate(arrivals):
+            net = net + arriving - demand[t]
+            unfilled = np.clip(-net, 0, np.maximum(demand[t], 0)) / (frame.means[stock, frame.period(t)] or np.inf)
+            missed[t] = unfilled if self.by_fill_rate[k] else net < -system.slack[stock]
+            net = np.maximum(net, 0) if loses else net
+        missed = missed[_LONG_RUN // 2 :].mean(axis=0, keepdims=True) if system.endless else missed
+        by_path = np.average(missed, axis=0, weights=self._weights[k])
+        if by_path.mean() - _STANDARD_ERRORS * by_path.std() / np.sqrt(paths) > self.allowed_on_average[k]:
             raise InfeasibleError(
-                f"no DynamicPolicy meets the target of item {label!r} within its limits: at any price of a shortage, "
-                f"it serves about {1 - missed[hopeless[0]]:.1%}"
+                f"no policy meets the target of item {system.stock_labels[stock]!r} within its limits: at full "
+                f"capacity in every period, it serves about {1 - by_path.mean():.1%}"
             )
-        # The other prices have moved too, so what was enough before may be so no longer.
-        self._enough = np.where(failed, np.where(self._enough > total, self._enough, np.nan), total)
-        self._too_low = np.where(failed, total, np.where(self._too_low < total, self._too_low, np.nan))
-        ratio = np.clip(missed / allowed, 1 / _LARGEST_STEP, _LARGEST_STEP)
-        step = np.where(failed, np.maximum(ratio, 1.1) ** (2 if only_up else 1), np.minimum(ratio, 0.9))
-        middle = np.sqrt(self._too_low * self._enough)
-        following = np.where(np.isnan(middle), total * step, middle)
-        narrow = self._enough < _CLOSE_PRICES * self._too_low
-        close = ~failed & (narrow | (missed >= (1 - _CLOSE_SHARE) * allowed) | (self.prices == 0) | only_up)
-        following = np.where(failed & (narrow | only_up) & ~np.isnan(self._enough), self._enough, following)
-        self.prices = np.where(close, self.prices, np.maximum(following - self._charged, 0))
-        self._wasteful = np.where(failed, self._wasteful, missed < _WASTEFUL_SHARE * allowed)
-        self.settled = bool(close.all())
+        return np.asarray(missed.mean(axis=1))
+
+    def misses(self, measured: Assessment) -> Misses:
+        """What a policy has missed."""
+        run, count = measured.run, len(self._frame.first)
+        assert run is not None
+        names = ("no_stockout", "fill_rate", "demand")
+        served, filled, demand = (run.by_item_period[name].to_numpy().reshape(count, -1)[self.stocks] for name in names)
+        missed = 1 - np.where(self.by_fill_rate[:, None], filled, served)
+        weights = np.where(self.by_fill_rate[:, None], np.maximum(demand, 1e-300), 1.0)
+        if self._frame.system.endless:
+            average = np.average(missed[:, measured.warmup :], axis=1, weights=weights[:, measured.warmup :])
+            return Misses(average[:, None], average, np.full(self.allowed.shape, _TOLERANCE))
+        error = np.sqrt(np.abs(self.allowed * (1 - self.allowed)) / (run.paths or np.inf))
+        tolerance = np.maximum(_TOLERANCE, _STANDARD_ERRORS * error)
+        return Misses(missed, np.average(missed, axis=1, weights=weights * self.counted), tolerance)
+
+    def lacking(self, misses: Misses) -> tuple[float, int]:
+        """The most by which a target is missed on average, and the number of periods that fall too far below theirs."""
+        failing = self.counted & (misses.by_period > self.allowed + misses.tolerance)
+        return max(float((misses.average - self.allowed_on_average).max()), 0.0), int(failing.sum())
+
+    def complaint(self, misses: Misses) -> str:
+        """What the user should be told about the targets that a policy misses; empty if there are none."""
+        labels = [self._frame.system.stock_labels[stock] for stock in self.stocks]
+        on_average = misses.average - self.allowed_on_average
+        if on_average.max() > 0:
+            label, gap = labels[on_average.argmax()], on_average.max()
+            return f"training ended before the service targets were met: that of {label!r} is missed by {gap:.1%}"
+        excess = np.where(self.counted, misses.by_period - self.promised - misses.tolerance, 0)
+        if excess.max() <= 0:
+            return ""
+        k, t = np.unravel_index(excess.argmax(), excess.shape)
+        return (
+            f"the service targets are met on average, but not in every period: in period {t + 1}, {labels[k]!r} gets "
+            f"{1 - misses.by_period[k, t]:.1%} where {1 - self.promised[k, t]:.1%} is promised"
+        )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ _RECENT_ROUNDS, _LEAST_PROGRESS, _LEAST_WORK_TO_STALL = 3, 0.08, _LITTLE_WORK
 _LONG_PATH = 200
 _FIRST_TRIAL, _MOST_DRAWS = 3e8, 4e6
 _NOISE, _ROUNDING = 1e-5, 1e-9
+_WORTH_SPLITTING = 0.002
+"""Where fractional orders are allowed, they must save this share of the cost of whole ones."""
 
 REACHED, STALLED, SPENT = "the gap is reached", "it has stopped improving", "its usual amount of work is done"
 OUT_OF_TIME, INTERRUPTED = "the time limit has passed", "it was interrupted"
@@ -64,16 +66,21 @@ class Tried(NamedTuple):
     cost: float
     error: float
 
+    @property
+    def score(self) -> float:
+        """The cost, with a handicap for a rule that has given up whole orders."""
+        return self.cost + (0.0 if self.rule.forbidding else _WORTH_SPLITTING * abs(self.cost))
+
 
 class Trainee:
     """One part in training, with the best rule so far. All its rules are tried on the same demand."""
 
-    def __init__(self, part: Part, cyclic: bool, seed: list[int]) -> None:
+    def __init__(self, part: Part, cyclic: bool, seed: list[int], settling: int) -> None:
         self.learner, self._seed = Learner(part, cyclic, np.random.default_rng([*seed, 0])), seed
         self.best = Tried(self.learner.rule(), math.inf, math.inf)
         self._random = any(len(law.values) > 1 for stage in part.stages for law in stage.demands)
-        self._steps = _LONG_PATH if cyclic else len(part.stages)
-        affordable = int(_FIRST_TRIAL / self._steps / (part.decisions + 1) ** 3)
+        self._steps = max(_LONG_PATH, settling) if cyclic else len(part.stages)
+        affordable = int(_FIRST_TRIAL / (_LONG_PATH if cyclic else self._steps) / (part.decisions + 1) ** 3)
         self._demand = self._draw(max(min(affordable, 9 if cyclic else 64), 4))
         self._trial_work, self._last_trial_work = 0.0, 0.0
         self._history: list[tuple[float, float]] = []
@@ -125,6 +132,14 @@ class Trainee:
             return Tried(rule, math.inf, math.inf)
         return Tried(rule, float(by_path.mean()), float(by_path.std() / math.sqrt(max(len(by_path) - 1, 1))))
 
+    def _try_newest(self) -> Tried:
+        """The rule of today's cuts. Whole orders give way where they waste a limit, such as a capacity of 2.9 units."""
+        part, whole = self.learner.part, self._try(self.learner.rule())
+        may_gain = not whole.cost - self.learner.bound < _WORTH_SPLITTING * abs(whole.cost)
+        if not (part.may_split and part.units.any() and may_gain):
+            return whole
+        return min(whole, self._try(replace(whole.rule, forbidding=0.0)), key=lambda tried: tried.score)
+
     def _run(self, rule: Rule, demand: Array) -> tuple[Array, bool, float]:
         """A rule's cost by path, whether it missed a row, and the work. In the long run the first path is a warm-up."""
         learner, at_work = self.learner, RuleAtWork(rule)
@@ -151,8 +166,8 @@ class Trainee:
         if affordable >= 2 and 0 < self.distance / 8 < self.best.error:
             self._demand = self._draw(int(affordable * len(self._demand)))
             self.best = self._try(self.best.rule)
-        tried, gained = self._try(self.learner.rule()), self._history[-1][0] if self._history else 0.0
-        if tried.cost <= self.best.cost + 0.1 * self.best.error:
+        tried, gained = self._try_newest(), self._history[-1][0] if self._history else 0.0
+        if tried.score <= self.best.score + 0.1 * self.best.error:
             gained += self.best.cost - tried.cost if math.isfinite(self.best.cost) else 0.0
             self.best = tried
         self._history.append((gained, self.learner.bound))
@@ -161,13 +176,19 @@ class Trainee:
 class Training:
     """Some parts that are trained side by side.
 
+    Args:
+        parts: The parts.
+        cyclic: Whether they run for ever.
+        seed: The seed of their demand.
+        settling: By part, the periods that it needs to reach its steady state.
+
     Attributes:
         trainees: The parts.
         history: After each round: the seconds so far, the cost, its standard error, and the bound.
     """
 
-    def __init__(self, parts: list[Part], cyclic: bool, seed: int) -> None:
-        self.trainees = [Trainee(part, cyclic, [seed, number]) for number, part in enumerate(parts)]
+    def __init__(self, parts: list[Part], cyclic: bool, seed: int, settling: list[int]) -> None:
+        self.trainees = [Trainee(part, cyclic, [seed, k], settling[k]) for k, part in enumerate(parts)]
         self._money = parts[0].money
         self.history: list[tuple[float, float, float, float]] = []
 
@@ -190,6 +211,13 @@ class Training:
         """The arithmetic steps of one decision."""
         return sum(trainee.effort for trainee in self.trainees)
 
+    @property
+    def open_gap(self) -> float:
+        """By how much the best rules may still miss the bound, as a share of their cost."""
+        size = sum(abs(trainee.best.cost) for trainee in self.trainees)
+        distance = sum(trainee.distance for trainee in self.trainees)
+        return distance / max(size, _NOISE) if math.isfinite(size) else math.inf
+
     def periods_for(self, precision: float) -> float:
         """How many periods `fresh_costs` needs, for a standard error of this share of the cost."""
         cost = sum(trainee.best.cost for trainee in self.trainees)
@@ -202,10 +230,14 @@ class Training:
         found = [by_path for by_path in costs if by_path is not None]
         return self._money * np.sum(found, axis=0) if len(found) == len(costs) else None
 
-    def run(self, gap: float | None, most_work: float, watch: Watch) -> str:
-        """Train until one of the reasons to stop holds, and return that. Only Ctrl-C cuts the first round short."""
+    def run(self, gap: float | None, constant: float, most_work: float, watch: Watch) -> str:
+        """Train until one of the reasons to stop holds, and return that. Only Ctrl-C cuts the first round short.
+
+        The gap is a share of the parts' own cost, so that a large `constant` beside it does not end training early. A
+        gap that was asked for must hold with the constant too.
+        """
         try:
-            return self._rounds(gap, most_work, watch)
+            return self._rounds(gap, 0.0 if gap is None else constant / self._money, most_work, watch)
         except OutOfTime:
             return OUT_OF_TIME
         except KeyboardInterrupt:
@@ -213,7 +245,7 @@ class Training:
                 raise
             return INTERRUPTED
 
-    def _rounds(self, gap: float | None, most_work: float, watch: Watch) -> str:
+    def _rounds(self, gap: float | None, constant: float, most_work: float, watch: Watch) -> str:
         trainees = behind = self.trainees
         while True:
             for trainee in behind:
@@ -223,7 +255,7 @@ class Training:
             # Each part may have a share of the gap that goes with its own cost.
             sizes = [abs(t.best.cost) for t in trainees]
             aim = next(wanted for most, wanted in _DEFAULT_GAPS if self.work < most) if gap is None else gap
-            share = aim * abs(cost) / (sum(sizes) or 1.0) if math.isfinite(cost) else 0.0
+            share = aim * min(abs(cost), abs(cost + constant)) / (sum(sizes) or 1.0) if math.isfinite(cost) else 0.0
             open_gaps = [t for t, size in zip(trainees, sizes) if not t.within(_NOISE + (share and share * size))]
             behind = [trainee for trainee in open_gaps if trainee.can_go_on()]
             if not behind:

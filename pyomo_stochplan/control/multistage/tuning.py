@@ -10,18 +10,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomo_stochplan._checks import Array
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan._threads import one_thread
 from pyomo_stochplan.blocks.models import STEERING
 from pyomo_stochplan.control.evaluate.exact import endless
-from pyomo_stochplan.control.multistage.assessment import Assessment, Assessor
+from pyomo_stochplan.control.multistage.assessment import MOST_WARMUP, Assessment, Assessor
 from pyomo_stochplan.control.multistage.decider import Controls, controls_of
-from pyomo_stochplan.control.multistage.long_run import has_steady_state
+from pyomo_stochplan.control.multistage.long_run import periods_to_settle
 from pyomo_stochplan.control.multistage.model import StagedModel, staged_model
 from pyomo_stochplan.control.multistage.parts import Part, divided, whole_part
 from pyomo_stochplan.control.multistage.policy import DynamicPolicy, trained_policy
-from pyomo_stochplan.control.multistage.targets import Targets
+from pyomo_stochplan.control.multistage.prices import Prices
+from pyomo_stochplan.control.multistage.simple_rule import simple_rule
+from pyomo_stochplan.control.multistage.targets import Misses, Targets
 from pyomo_stochplan.control.multistage.training import (
     DEFAULT_WORK,
     INTERRUPTED,
@@ -32,13 +33,19 @@ from pyomo_stochplan.control.multistage.training import (
     Watch,
 )
 from pyomo_stochplan.control.options import RunOptions
+from pyomo_stochplan.control.simulate.long_run import NoSteadyState
 from pyomo_stochplan.control.simulate.totals import check_warmup
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InfeasibleError
 from pyomo_stochplan.problems.chain import NetworkProblem
+from pyomo_stochplan.results.base import figure
 from pyomo_stochplan.results.plan import warn_user
 
 _PRICE_ROUNDS, _MOST_PRICE_ROUNDS, _BRIDGING_ROUNDS = 10, 24, 4
+_WIDE_GAP = 0.03
+"""Within this share of its bound, a policy cannot be clearly worse than any other."""
+_CLEARLY_CHEAPER = 0.01
+"""A simple rule must save this share of the cost to be worth a warning."""
 _COLUMNS = ["seconds", "cost", "error", "bound"]
 _UNDERSTATED = (
     "its linear model has no more to teach; that model understates the real cost, as it can with a curved cost "
@@ -55,20 +62,52 @@ class _Trained(NamedTuple):
     measured: Assessment
 
 
+class _Candidate(NamedTuple):
+    """A policy for some prices of shortage. `lacking` and `failing_periods` are as `Targets.lacking` gives them."""
+
+    trained: _Trained
+    misses: Misses
+    lacking: float
+    failing_periods: int
+
+    @property
+    def meets_all(self) -> bool:
+        return not (self.lacking or self.failing_periods)
+
+    @property
+    def rank(self) -> tuple[bool, float, int, float]:
+        """The lower, the better."""
+        measured = self.trained.measured
+        return measured.drifts, self.lacking, self.failing_periods, measured.cost.mean
+
+
+def _settling(part: Part) -> int:
+    """The periods that a part needs to reach its steady state, or an error if it has none that can be measured."""
+    periods = periods_to_settle(part)
+    if math.isinf(periods):
+        raise InfeasibleError(
+            "there is no steady state: mean demand reaches capacity, or a carried value grows without limit"
+        )
+    if periods > MOST_WARMUP:
+        raise NoSteadyState(
+            f"mean demand is so close to capacity that there is no steady state within {MOST_WARMUP:,} periods: it "
+            f"would take about {periods:,.0f}. Tune over a horizon"
+        )
+    return math.ceil(periods)
+
+
 class _Tuner:
     """One call of `tune`."""
 
     def __init__(self, model: StagedModel, options: RunOptions, watch: Watch) -> None:
         self._model, self._options, self._watch, self._system = model, options, watch, model.frame.system
-        self._assessor, self._parts = Assessor(model, options), divided(whole_part(model))
-        if self._system.endless and not all(map(has_steady_state, self._parts)):
-            raise InfeasibleError(
-                "there is no steady state: mean demand reaches capacity, or a carried value grows without limit"
-            )
+        self._parts = divided(whole_part(model))
+        self._settling = [_settling(part) if self._system.endless else 0 for part in self._parts]
+        self._assessor = Assessor(model, options, max(self._settling))
 
     def _train(self, parts: list[Part], most_work: float, with_service: bool = False) -> _Trained:
-        training = Training(parts, self._system.endless, self._options.seed)
-        ending = training.run(self._options.gap, most_work, self._watch)
+        training = Training(parts, self._system.endless, self._options.seed, self._settling)
+        ending = training.run(self._options.gap, self._model.constant, most_work, self._watch)
         controls = controls_of(self._model, training.rules)
         assess = partial(self._assessor.assess, controls, training, with_service)
         try:
@@ -91,77 +130,104 @@ class _Tuner:
             return "demand can force the stock beyond a limit, which training charges at a price of its own"
         return "" if math.isfinite(trained.training.bound) else "training ended before it had found one"
 
-    def _with_bound(self, trained: _Trained) -> DynamicPolicy:
+    def _with_bound(self, trained: _Trained, complaint: str = "") -> DynamicPolicy:
         history = pd.DataFrame(trained.training.history, columns=_COLUMNS).replace([np.inf, -np.inf], np.nan)
-        constant, periods = self._model.frame.opening_cost(), len(self._model.stages)
+        constant, periods = self._model.constant, len(self._model.stages)
         history[["cost", "bound"]] += constant
         history[["cost", "error", "bound"]] /= periods
         if obstacle := self._why_no_bound(trained):
-            return self._policy(trained, history.assign(bound=np.nan), None, f"no bound is proved, since {obstacle}")
+            remark = f"no bound is proved, since {obstacle}"
+            return self._policy(trained, history.assign(bound=np.nan), None, remark, complaint)
         last, measured = history.iloc[-1], trained.measured.cost
         if trained.ending == REACHED and measured.low - last.cost - 4 * last.error > 0.01 * abs(measured.mean):
             trained = trained._replace(ending=_UNDERSTATED)
-        return self._policy(trained, history, (trained.training.bound + constant) / periods, "")
+        return self._policy(trained, history, (trained.training.bound + constant) / periods, "", complaint)
 
-    def _policy(self, trained: _Trained, history: pd.DataFrame, bound: float | None, remark: str) -> DynamicPolicy:
+    def _doubt(self, trained: _Trained) -> str:
+        """Why the user should not take the policy for a good one; empty if there is no reason."""
+        gap = trained.training.open_gap
+        if trained.ending == REACHED or gap <= max(_WIDE_GAP, self._options.gap or 0):
+            return ""
+        advice = "Give tune a `gap` and a longer `time_limit`, or use a tuned rule"
+        hurried = trained.ending == INTERRUPTED or self._watch.expired
+        if hurried or (rule := simple_rule(self._system, self._options)) is None:
+            distance = f"up to {gap:.0%} above the least cost" if math.isfinite(gap) else "without a bound on the cost"
+            return f"training ended {distance}, so a simple rule may be cheaper than this policy. {advice}"
+        saving = self._assessor.saving(rule, trained.controls, trained.training)
+        cost = trained.measured.cost.mean - self._model.constant / len(self._model.stages)
+        if saving.low <= 0 or saving.mean <= _CLEARLY_CHEAPER * abs(cost):
+            return ""
+        return (
+            f"training has not caught up with {rule!r:.80}, which costs {figure(saving.mean)} less a period. {advice}"
+        )
+
+    def _policy(
+        self, trained: _Trained, history: pd.DataFrame, bound: float | None, remark: str, complaint: str
+    ) -> DynamicPolicy:
+        if trained.measured.drifts:
+            raise NoSteadyState(
+                f"training ended since {trained.ending}, with a policy that has no steady state: its stock or backlog "
+                "keeps growing. Give shortage a cost, allow training more time, or tune over a horizon"
+            )
         reason = f"training ended since {trained.ending}" + (f"; {remark}" if remark else "")
+        if complaint := complaint or self._doubt(trained):
+            warn_user(complaint)
         if self._model.steered:
             warn_user(STEERING)
         if trained.measured.misses_limits and self._model.frame.certain.all():
             warn_user("the policy cannot meet all the known demand within the limits on stock: `solve` says where")
         return trained_policy(trained.controls, trained.measured.cost, bound, reason, history)
 
-    def _candidates(self, targets: Targets) -> Iterator[tuple[float, _Trained]]:
-        """Policies for one set of prices after the other, each with the most by which it misses a target."""
+    def _candidates(self, targets: Targets, prices: Prices) -> Iterator[_Candidate]:
+        """Policies for one set of prices after the other."""
 
-        def attempt() -> tuple[_Trained, Array, Array]:
-            trained = self._train([targets.priced(part) for part in self._parts], DEFAULT_WORK / 12, True)
-            return trained, *targets.misses(trained.measured)
+        def attempt() -> _Candidate:
+            trained = self._train([prices.priced(part) for part in self._parts], DEFAULT_WORK / 12, True)
+            misses = targets.misses(trained.measured)
+            return _Candidate(trained, misses, *targets.lacking(misses))
 
-        met = False
-        for number in range(1, _MOST_PRICE_ROUNDS + 1):
-            trained, missed, allowed = attempt()
-            yield max((missed - allowed).max(), 0.0), trained
-            met = met or bool((missed <= allowed).all())
-            targets.move(missed, allowed, only_up=number + 2 >= _PRICE_ROUNDS and not met)
-            if targets.settled or (met and number >= _PRICE_ROUNDS):
+        met, rounds = False, 0
+        while rounds < _MOST_PRICE_ROUNDS:
+            yield (candidate := attempt())
+            met = met or not candidate.lacking
+            prices.move(candidate.misses, only_up=rounds + 3 >= _PRICE_ROUNDS and not met)
+            rounds += not prices.correcting
+            if prices.settled or (met and rounds >= _PRICE_ROUNDS):
                 break
         for _ in range(_BRIDGING_ROUNDS):
-            if not (met and targets.bridge()):
+            if not (met and prices.bridge()):
                 break
-            trained, missed, allowed = attempt()
-            yield max((missed - allowed).max(), 0.0), trained
-            if (missed <= allowed).all():
+            yield (candidate := attempt())
+            if candidate.meets_all:
                 break
 
     def _meeting(self, targets: Targets) -> DynamicPolicy:
         """The cheapest policy that meets the targets, among those for the prices that are tried."""
-        found: list[tuple[float, float, _Trained]] = []
-        history, ending = [], ""
+        prices, best, history, ending = Prices(self._model, targets), None, [], ""
         try:
-            for lacking, trained in self._candidates(targets):
-                if not (found or lacking or targets.prices.any()):  # the problem's own costs meet the targets
-                    return self._with_bound(trained)
-                found = [min([*found, (lacking, trained.measured.cost.mean, trained)], key=lambda entry: entry[:2])]
-                lacking, cost, best = found[0]
-                history.append((self._watch.seconds, np.nan if lacking else cost, (best.measured.cost.high - cost) / 2))
-                ending = INTERRUPTED if trained.ending == INTERRUPTED else OUT_OF_TIME if self._watch.expired else ""
-                if ending:
+            for candidate in self._candidates(targets, prices):
+                if best is None and candidate.meets_all and not prices.values.any():  # the problem's own costs do it
+                    return self._with_bound(candidate.trained, targets.complaint(candidate.misses))
+                best = candidate if best is None or candidate.rank < best.rank else best
+                cost = best.trained.measured.cost
+                history.append(
+                    (self._watch.seconds, np.nan if best.lacking else cost.mean, (cost.high - cost.mean) / 2)
+                )
+                interrupted = candidate.trained.ending == INTERRUPTED
+                if ending := INTERRUPTED if interrupted else OUT_OF_TIME if self._watch.expired else "":
                     break
         except KeyboardInterrupt:
-            if not found:
+            if best is None:
                 raise
             ending = INTERRUPTED
-        lacking, _, best = found[0]
-        if lacking:
-            warn_user(f"training ended before the service targets were met: one is missed by {lacking:.1%}")
-            ending = ending or SPENT
+        assert best is not None
+        ending = ending or ("the targets are met" if best.meets_all else SPENT)
         table = pd.DataFrame(history, columns=_COLUMNS[:3]).assign(bound=np.nan)
         remark = "no bound is proved, since a service target is met by searching for a price of shortage"
-        return self._policy(best._replace(ending=ending or "the targets are met"), table, None, remark)
+        return self._policy(best.trained._replace(ending=ending), table, None, remark, targets.complaint(best.misses))
 
     def policy(self) -> DynamicPolicy:
-        targets = Targets(self._model)
+        targets = Targets(self._model.frame, 0 if self._system.endless else self._options.warmup)
         if len(targets.stocks):
             return self._meeting(targets)
         unlimited = self._options.gap is not None or self._options.time_limit is not None
