@@ -4,7 +4,7 @@ from .blocks.planning import PlanningBlock as PlanningBlock
 from .blocks.service import ServiceLevelBlock as ServiceLevelBlock
 from .blocks.two_stage import TwoStageBlock as TwoStageBlock
 from .control.multistage.policy import DynamicPolicy as DynamicPolicy
-from .control.policies.decider import State as State
+from .control.policies.function import State as State
 from .control.policies.rolling.policy import RollingHorizon as RollingHorizon
 from .demand.base import Demand as Demand
 from .demand.fitting.fit import fit as fit

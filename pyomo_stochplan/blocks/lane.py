@@ -188,13 +188,12 @@ class LaneBlockData(LibraryBlockData):
         """Write the flows into `outflow` at the origin and, a lead time later, into `inflow` at the destination."""
         lane = self.as_transport
         periods = lane.destination.data.periods
-        arrivals = periods[lane.terms.lead :]
         for cargo, row in zip(lane.cargo, lane.delivered):
-            flows = [self.flow[cargo.name, t] for t in periods[: len(arrivals)]]
-            lane.origin.add_lane_flows("outflow", cargo.taken, zip(periods, flows))
-            on_the_way = [(t, goods) for t, goods in lane.in_transit.get(cargo.name, {}).items() if t <= periods[-1]]
-            lane.destination.add_lane_flows("inflow", cargo.delivered, [*zip(arrivals, flows), *on_the_way])
-            for arriving, quantity in on_the_way:
+            leaving = [(t, flow) for t in periods if (flow := lane.leaving(cargo.name, t)) is not None]
+            lane.origin.add_lane_flows("outflow", cargo.taken, leaving)
+            arrivals = [(t, goods) for t in periods for goods in lane.arriving(cargo.name, t)]
+            lane.destination.add_lane_flows("inflow", cargo.delivered, arrivals)
+            for arriving, quantity in lane.in_transit.get(cargo.name, {}).items():
                 lane.destination.free_supply = lane.destination.free_supply.copy()
                 lane.destination.free_supply[row, arriving - 1 :] += quantity
         lane.origin.lanes_out.append(lane)

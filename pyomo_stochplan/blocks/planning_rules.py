@@ -19,35 +19,20 @@ def _by_route(block: BlockData, table: Array, item: str, source: str, t: int) ->
     return table.item(data.route_position[item, source], t - data.start - 1)
 
 
-def supply(block: BlockData, item: str, t: int) -> Term:
-    """I[i,t-1] + the sum over the sources of x[i,s,t-L], where L is the lead time. I[i,0] is the opening stock."""
-    data = block.as_site.data
-    terms = [block.inventory[item, t - 1] if t - 1 > data.start else block.initial_inventory[item]]
-    for source, lead in data.lead_times[item].items():
-        if t - lead > data.start:
-            terms.append(block.production[item, source, t - lead])
-    return LinearExpression(terms)
-
-
-def consumption(block: BlockData, item: str, t: int) -> Term:
-    """The sum of a[j,i] x[j,s,t] over the parents j, each unit of which takes a[j,i] when it is released."""
-    data = block.as_site.data
-    return sum(
-        amount * block.production[parent, source, t]
-        for parent, amount in data.parents[item].items()
-        for source in data.lead_times[parent]
-    )
-
-
 def balance(block: BlockData, item: str, t: int) -> Relation:
-    """supply - consumption + inflow - outflow - I[i,t] = E[d[i,t]] - receipts.
+    """I[i,t-1] + the sum of a x[j,s,t-L] + inflow - outflow - I[i,t] = E[d[i,t]] - receipts.
 
-    Where unmet demand is lost, sales[i,t] takes the place of E[d[i,t]].
+    The sum is over the transition's effects on the item. A unit of its own brings a = 1 after the lead time L, and a
+    unit of a parent j takes its share of the item at once. I[i,0] is the opening stock. Where unmet demand is lost,
+    sales[i,t] takes the place of E[d[i,t]].
     """
     site, data = block.as_site, block.as_site.data
-    left_over = supply(block, item, t) - block.inventory[item, t]
-    if data.parents[item]:
-        left_over -= consumption(block, item, t)
+    terms = [block.inventory[item, t - 1] if t - 1 > data.start else block.initial_inventory[item]]
+    for amount, made, source, delay in site.effects[item]:
+        if t - delay > data.start:
+            production = block.production[made, source, t - delay]
+            terms.append(production if amount == 1 else amount * production)
+    left_over = LinearExpression(terms) - block.inventory[item, t]
     if site.has_flows:
         left_over = left_over + block.inflow[item, t] - block.outflow[item, t]
     if item in data.losing_items:

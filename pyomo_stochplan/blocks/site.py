@@ -23,6 +23,7 @@ from pyomo_stochplan.problems.arrays import PlanningData, supply_floor
 from pyomo_stochplan.problems.lost_sales import least_lost, required_after_losses
 from pyomo_stochplan.problems.network import Cargo
 from pyomo_stochplan.problems.shipping import ShippingData
+from pyomo_stochplan.problems.transition import deliveries, effects_by_item
 from pyomo_stochplan.results.user_terms import AFTER_DEMAND
 
 FLOORS = ("min_stock", "least_sales")
@@ -40,6 +41,7 @@ class Site:
         lanes_in: The lanes that deliver here, in the order of their joining.
         lanes_out: The lanes that leave from here.
         free_supply: Cumulative supply without any new order, goods in transit included.
+        effects: By item, what production does to its stock.
         available: By item, the first period (counted from 0) in which there can be any stock.
         early: Whether a period comes before the item's first possible arrival.
         required: The cumulative supply that the targets ask for.
@@ -58,7 +60,7 @@ class Site:
         self.lanes_out: list[Transport] = []
         self.curves: list[Curve] = []
         self._loses_at_random = bool(data.loses_at_random.any())
-        self.free_supply = data.free_supply
+        self.free_supply, self.effects = data.free_supply, effects_by_item(data)
         self.headroom, self.sized_for = 1.0, np.zeros(0)
         self.early_backlog_cells = np.zeros(data.free_supply.shape, dtype=bool)
         self._lane_flows: dict[tuple[str, str], dict[int, Term]] = {}
@@ -255,6 +257,19 @@ class Transport:
         """Each item's row at the origin."""
         self.delivered = np.array([self.destination.data.position[cargo.delivered] for cargo in self.cargo])
         """Each item's row at the destination."""
+        _, delays, shares = deliveries(np.array([self.terms.lead]))
+        self._deliveries = list(zip(delays.tolist(), shares.tolist()))
+
+    def leaving(self, item: str, period: int) -> Term | None:
+        """What leaves the origin in a period; `None` where nothing can, since it would arrive too late."""
+        return self.block.flow[item, period] if period + self.terms.lead <= self.origin.data.periods[-1] else None
+
+    def arriving(self, item: str, period: int) -> list[Term]:
+        """What reaches the destination in a period: earlier flows, and goods that were in transit at the start."""
+        flow, start = self.block.flow, self.destination.data.start
+        sent = [(share, flow[item, period - delay]) for delay, share in self._deliveries if period - delay > start]
+        in_transit = self.in_transit.get(item, {}).get(period)
+        return [*(x if share == 1 else share * x for share, x in sent), *([] if in_transit is None else [in_transit])]
 
     def at(self, row: Array, period: int) -> float:
         """One entry of a row by period."""

@@ -55,11 +55,9 @@ def _lane_flows(site: Site, lanes: Sequence[Transport], item: str, t: int) -> Te
     for lane in lanes:
         for cargo in lane.cargo:
             if lane.destination is site and cargo.delivered == item:
-                released = t - lane.terms.lead
-                net += lane.block.flow[cargo.name, released] if released > site.data.start else 0
-                net += lane.in_transit.get(cargo.name, {}).get(t, 0)
-            if lane.origin is site and cargo.taken == item and t + lane.terms.lead <= site.data.periods[-1]:
-                net -= lane.block.flow[cargo.name, t]
+                net += sum(lane.arriving(cargo.name, t))
+            if lane.origin is site and cargo.taken == item and (flow := lane.leaving(cargo.name, t)) is not None:
+                net -= flow
     return net
 
 

@@ -15,7 +15,7 @@ from pyomo_stochplan.control.policies.table import bind
 from pyomo_stochplan.control.simulate.simulation import Simulation
 from pyomo_stochplan.control.simulate.totals import performance, served_stocks
 from pyomo_stochplan.control.system.system import System
-from pyomo_stochplan.control.tune.one_stock import tune_rule
+from pyomo_stochplan.control.tune.rules import tune_rule
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.problems.variants import with_contracts

@@ -175,22 +175,6 @@ class PlanningData:
         return {route: row for row, route in enumerate(self.routes)}
 
     @cached_property
-    def lead_times(self) -> dict[str, dict[str, int]]:
-        """By item, the lead time of each of its sources."""
-        found: dict[str, dict[str, int]] = {item: {} for item in self.items}
-        for (item, source), lead in zip(self.routes, self.lead.tolist()):
-            found[item][source] = lead
-        return found
-
-    @cached_property
-    def parents(self) -> dict[str, dict[str, float]]:
-        """By item, how much of it a unit of each other item consumes."""
-        found: dict[str, dict[str, float]] = {item: {} for item in self.items}
-        for parent, part, amount in self.components:
-            found[self.items[part]][self.items[parent]] = amount
-        return found
-
-    @cached_property
     def supplied(self) -> dict[str, tuple[list[str], Array]]:
         """By source, its items and the rows of their routes."""
         routes = {name: np.flatnonzero(self.route_source == source) for source, name in enumerate(self.sources)}

@@ -1,4 +1,4 @@
-"""Changed copies of a problem: over another horizon, with its contracts signed, or for one item at a time."""
+"""Changed copies of a problem: over another horizon, or with its contracts signed."""
 
 from __future__ import annotations
 
@@ -9,9 +9,8 @@ from typing import Any, TypeVar
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.problems.chain import NetworkProblem, SupplyChain, links_of_lanes
 from pyomo_stochplan.problems.costs import PiecewiseCost
-from pyomo_stochplan.problems.items import Source
 from pyomo_stochplan.problems.network import stage_names
-from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
+from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.problems.shipping import Shipping, contract_names
 from pyomo_stochplan.problems.two_stage import TwoStageProblem
 
@@ -65,24 +64,3 @@ def with_contracts(problem: Problem, sizes: Mapping[tuple[str, str, str], float]
         for lane, link in zip(problem.lanes, links_of_lanes(problem))
     ]
     return replace(problem, sites={name: signed(name, site) for name, site in problem.sites.items()}, lanes=lanes)
-
-
-def _source_for(source: Source, item: str) -> Source:
-    values = {field.name: getattr(source, field.name) for field in fields(source)}
-    by_name = {name: value for name, value in values.items() if isinstance(value, dict)}
-    picked: dict[str, Any] = {name: {item: value[item]} if item in value else {} for name, value in by_name.items()}
-    return replace(source, items=[item], **picked)
-
-
-def one_for_each_item(problem: NetworkProblem) -> list[PlanningProblem] | None:
-    """One problem for each item, if the items share nothing."""
-    if not isinstance(problem, PlanningProblem) or arrays_of(problem).shared():
-        return None
-    return [
-        replace(
-            problem,
-            items=[item],
-            sources=[_source_for(s, item.name) for s in problem.sources if s.items is None or item.name in s.items],
-        )
-        for item in problem.items
-    ]

@@ -14,10 +14,10 @@ from pyomo_stochplan.problems.arrays import supply_floor
 from pyomo_stochplan.problems.chain import network_of
 from pyomo_stochplan.problems.costs import PiecewiseCost
 from pyomo_stochplan.problems.features import CORE, FREIGHT, TWO_STAGE, Support
-from pyomo_stochplan.problems.movements import Movements
 from pyomo_stochplan.problems.network import first_arrivals
 from pyomo_stochplan.problems.planning import arrays_of
 from pyomo_stochplan.problems.shipping import ShippingData
+from pyomo_stochplan.problems.transition import Transition
 from pyomo_stochplan.problems.two_stage import PART, TwoStageProblem, stages_of
 from pyomo_stochplan.results.network_plans import TwoStagePlan, lane_plan, two_stage_fields
 from pyomo_stochplan.results.notices import warn_about
@@ -139,7 +139,7 @@ def _plan(problem: TwoStageProblem, answer: Answer) -> TwoStagePlan:
     network = network_of(problem)
     first, second = map(arrays_of, network.sites.values())
     terms, flow, early = ShippingData(problem.shipping, [PART], first.length), tidy(answer.flows[0]), _early(problem)
-    movements = Movements(dict(zip(network.sites, (first, second))), network.links)
+    movements = Transition(dict(zip(network.sites, (first, second))), network.links)
     supply = movements.planned_supply(np.vstack([*answer.production, flow]))
     made, first_cost, _ = priced(first, answer.production[0], supply[0], early[0])
     finished, second_cost, missed = priced(second, answer.production[1], supply[1], early[1])

@@ -7,7 +7,8 @@ from pytest import approx
 
 from customizations import known_problem
 from instances import generators
-from pyomo_stochplan.control.system.step import Decisions, opening_state, step
+from pyomo_stochplan.control.system.state import opening_state
+from pyomo_stochplan.control.system.step import Decisions, Noise, step
 from pyomo_stochplan.control.system.system import System
 from support import model_for
 
@@ -21,7 +22,7 @@ def test_any_orders_that_are_carried_out_satisfy_the_balance(rng):
     demand = np.vstack([data.demand.mean for data in system.data])
     orders, stock, sales = [], [], []
     for t in range(system.periods):
-        outcome = step(system, state, Decisions(rng.uniform(0, 25, (len(system.routes), 1))), demand[:, [t]])
+        outcome = step(system, state, Decisions(rng.uniform(0, 25, (len(system.routes), 1))), Noise(demand[:, [t]]))
         state = outcome.after
         orders.append(outcome.supplied.orders)
         stock.append(state.net)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,18 +14,18 @@ from pyomo_stochplan.control.api import as_planned
 from pyomo_stochplan.control.backtest.columns import columns_of, with_demands
 from pyomo_stochplan.control.backtest.forecasts import LEAST_KNOWN, METHODS, Forecasts, Refitted, scored_periods
 from pyomo_stochplan.control.backtest.scores import Record, long_table, score_tables
-from pyomo_stochplan.control.policies.rolling.decider import replenishment_time
 from pyomo_stochplan.control.policies.rolling.policy import RollingHorizon
 from pyomo_stochplan.control.policies.table import bind
-from pyomo_stochplan.control.simulate.simulation import Log
+from pyomo_stochplan.control.simulate.log import Log
 from pyomo_stochplan.control.simulate.totals import Totals, labelled
-from pyomo_stochplan.control.system.step import meet_demand, step
+from pyomo_stochplan.control.system.step import Noise
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.demand.fitting.fit import wild_figures_in
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.problems.service import FillRate, Service
+from pyomo_stochplan.problems.transition import meet_demand
 from pyomo_stochplan.results.backtest import Backtest
 from pyomo_stochplan.results.plan import warn_user
 from pyomo_stochplan.results.user_terms import carried_frame
@@ -36,7 +36,7 @@ _LOOK_AHEAD = 6
 
 def default_window(problem: NetworkProblem) -> int:
     """The window of the rolling horizon, where the user gives none."""
-    return replenishment_time(System(problem)) + _LOOK_AHEAD
+    return System(problem).replenishment_time + _LOOK_AHEAD
 
 
 def _services(system: System) -> list[Service | None]:
@@ -68,20 +68,20 @@ class _Replay:
         self.totals = Totals(system, system.periods, decider.carried)
         self.log = Log(system, slice(0, system.periods), given.T[:, :, None].copy(), len(decider.carried))
         self._expected = {method.method: np.full((2, *given.T.shape), np.nan) for method in forecasts}
-        state = decider.start(system)
+        for outcome in decider.run(decider.start(system), self._history(forecasts)):
+            self.log.record(outcome, self.totals)
+            for method in forecasts:
+                self._expect(method)
+            done(len(forecasts))
+        self.notices = decider.notices
+
+    def _history(self, forecasts: Sequence[Forecasts]) -> Iterator[Noise]:
+        """Each period's true demand. As a period begins, the forecasts are made again."""
         for t, demand in enumerate(self.log.demand):
             for method in forecasts:
                 method.move_to(t)
-            decisions = decider.decide(state)
-            demand[stocks, 0] = forecasts[0].demand()
-            outcome = step(system, state, decisions, demand)
-            decider.observe(outcome)
-            self.log.record(decisions, outcome, self.totals)
-            for method in forecasts:
-                self._expect(method)
-            state = outcome.after
-            done(len(forecasts))
-        self.notices = decider.notices
+            demand[self._stocks, 0] = forecasts[0].demand()
+            yield Noise(demand)
 
     def _expect(self, method: Forecasts) -> None:
         """Note the service that a method expects of the stock that is offered to today's customers."""

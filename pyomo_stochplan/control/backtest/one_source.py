@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._progress import progress
+from pyomo_stochplan._tolerances import SOLVER_ERROR, SUM_ERROR
 from pyomo_stochplan.control.backtest.forecasts import (
     LEAST_KNOWN,
     METHODS,
@@ -19,9 +21,10 @@ from pyomo_stochplan.control.backtest.forecasts import (
     scored_periods,
 )
 from pyomo_stochplan.control.backtest.scores import Record, long_table, score_tables
-from pyomo_stochplan.control.system.step import Decisions, opening_state, step, stock_figures
+from pyomo_stochplan.control.policies.decider import Decider
+from pyomo_stochplan.control.system.state import SystemState
+from pyomo_stochplan.control.system.step import Decisions, Noise, Outcome, stock_figures
 from pyomo_stochplan.control.system.system import System
-from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.demand.fitting.fit import wild_figures_in
 from pyomo_stochplan.errors import InputError
@@ -30,8 +33,6 @@ from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.problems.service import FillRate, Service, required_supply
 from pyomo_stochplan.results.backtest import Backtest
 from pyomo_stochplan.results.plan import warn_user
-
-_NOISE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -82,48 +83,78 @@ def _system(lead: Array) -> System:
     return System(PlanningProblem(1, [Item(name) for name in names], [source]), endless=True)
 
 
-class _Replay:
-    """One method's state, and its record by period and item."""
+class _Today(NamedTuple):
+    """What is known as a period begins: the items that can be forecast, which of them are new, and their forecasts."""
 
-    def __init__(self, setting: Setting, system: System, periods: int) -> None:
+    rows: Array
+    new: Array
+    forecast: DemandBatch
+    in_units: Array
+
+    @property
+    def usual_demand(self) -> Array:
+        mean = self.forecast.mean[:, 0]
+        return np.where(self.in_units, np.round(mean), mean)
+
+
+class _RefittingPlanner(Decider):
+    """The rolling plan under one method of forecasting, and its record by period and item."""
+
+    def __init__(self, setting: Setting, periods: int) -> None:
         items = len(setting.lead)
         self.setting, self.short_windows = setting, 0
-        self._system, self._state = system, opening_state(system)
         self.order, self.before_demand, self.net_stock = np.full((3, periods, items), np.nan)
         # What the method expects of a period, once its last order for it is placed: a numerator and a denominator.
         self.expected, self.out_of = np.zeros((2, periods + setting.window, items))
+        self._today: _Today | None = None
 
-    def run(self, t: int, rows: Array, new: Array, demands: Sequence[Demand], in_units: Array, actual: Array) -> None:
-        """Plan and live through period `t` for the items `rows`, of which the `new` ones get their opening stock."""
-        setting, state, batch = self.setting, self._state, DemandBatch(demands, self.setting.window)
+    def history(self, method: str, values: Array, joined: Array, season: int | None) -> Iterator[Noise]:
+        """The true demand of the last periods. As each begins, the items that have `joined` are forecast again."""
+        for t, active in enumerate(joined):
+            rows, today, demand = np.flatnonzero(active), len(values) - len(joined) + t, np.zeros((len(active), 1))
+            if len(rows):
+                past, actual, window = values[:today, rows], values[today, rows], self.setting.window
+                batch = DemandBatch(forecast(method, past, window, season), window)
+                self._today = _Today(rows, ~joined[t - 1, rows] if t else active[rows], batch, in_whole_units(past))
+                demand[rows, 0] = np.where(np.isnan(actual), self._today.usual_demand, actual)
+            yield Noise(demand)
+
+    def decide(self, state: SystemState) -> Decisions:
+        """Plan a window for today's items. The new ones get their opening stock first."""
+        released = np.zeros(state.net.shape)
+        if self._today is None:
+            return Decisions(released)
+        setting, (rows, new, batch, in_units), t = self.setting, self._today, state.t
         lead, each = setting.lead[rows], np.arange(len(rows))
         required = required_supply(type(setting.service), batch, np.full(batch.total.shape, setting.service.level))
-        required = np.maximum(np.where(in_units[:, None], np.ceil(required - _NOISE), required), 0)
-        guess = np.where(in_units, np.round(batch.mean[:, 0]), batch.mean[:, 0])
-        state.net[rows[new], 0] = np.maximum(required[each, lead] - guess, 0)[new]
+        required = np.maximum(np.where(in_units[:, None], np.ceil(required - SOLVER_ERROR), required), 0)
+        state.net[rows[new], 0] = np.maximum(required[each, lead] - self._today.usual_demand, 0)[new]
         due = np.zeros(required.shape)
-        due[:, : len(state.pipeline)] = state.pipeline[:, rows, 0].T
+        due[:, : state.system.longest] = state.pipeline[:, rows, 0].T
         supply = state.net[rows] + due.cumsum(axis=1)
         reachable = np.arange(setting.window) >= lead[:, None]
         need = np.maximum.accumulate(np.maximum(required - supply, 0) * reachable, axis=1)
-        orders, short = _orders(need, setting, rows)
+        released[rows, 0], short = _orders(need, setting, rows)
         self.short_windows += short
-        supply += (orders[:, None] + _NOISE) * reachable
+        supply += (released[rows] + SOLVER_ERROR) * reachable
         if isinstance(setting.service, FillRate):
             expected, out_of = batch.mean - batch.unfilled(supply), batch.mean
         else:
             expected, out_of = batch.cdf(supply), np.ones(supply.shape)
         self.expected[t + lead, rows], self.out_of[t + lead, rows] = expected[each, lead], out_of[each, lead]
-        released, demand = np.zeros((2, *state.net.shape))
-        released[rows, 0], demand[rows, 0] = orders, np.where(np.isnan(actual), guess, actual)
-        outcome = step(self._system, state, Decisions(released), demand)
-        self._state, self.order[t, rows] = outcome.after, orders
-        self.before_demand[t, rows], self.net_stock[t, rows] = outcome.supplied.net[rows, 0], self._state.net[rows, 0]
+        return Decisions(released)
+
+    def observe(self, outcome: Outcome) -> None:
+        if self._today is not None:
+            t, rows = outcome.before.t, self._today.rows
+            self.order[t, rows] = outcome.supplied.orders[rows, 0]
+            self.before_demand[t, rows] = outcome.supplied.net[rows, 0]
+            self.net_stock[t, rows] = outcome.after.net[rows, 0]
 
     def record(self, demand: Array, scored: Array) -> Record:
         """What was achieved in the last periods, whose demand is given."""
         setting, last = self.setting, slice(len(self.order) - len(demand), len(self.order))
-        figures = stock_figures(self.before_demand[last], None, demand, None, _NOISE + 1e-12 * demand)
+        figures = stock_figures(self.before_demand[last], None, demand, None, SOLVER_ERROR + SUM_ERROR * demand)
         for name in ("backlog", "unfilled"):
             figures[name] = np.where(figures["no_stockout"], 0, figures[name])
         costs = {
@@ -135,7 +166,7 @@ class _Replay:
         return Record(figures, scored, scored, level, by_fill_rate, self.expected[last], self.out_of[last], costs)
 
 
-def _result(replays: dict[str, _Replay], table: pd.DataFrame, scored: Array, periods: int) -> Backtest:
+def _result(replays: dict[str, _RefittingPlanner], table: pd.DataFrame, scored: Array, periods: int) -> Backtest:
     """`table` and `scored` cover the replay, of which the last `periods` rows count."""
     demand, items = table.to_numpy(), pd.DataFrame({"item": table.columns})
     records = {method: replay.record(demand[-periods:], scored[-periods:]) for method, replay in replays.items()}
@@ -165,15 +196,13 @@ def backtest_one_source(table: pd.DataFrame, season: int | None, setting: Settin
         raise InputError(f"none of the last {periods} periods has a known demand with enough history before it")
 
     system = _system(setting.lead)
-    replays = {method: _Replay(setting, system, len(joined)) for method in METHODS}
+    replays = {method: _RefittingPlanner(setting, len(joined)) for method in METHODS}
+    runs = [
+        replay.run(replay.start(system), replay.history(method, values, joined, season))
+        for method, replay in replays.items()
+    ]
     with progress("Backtest", len(joined), "period") as advance:
-        for t, active in enumerate(joined):
-            if len(rows := np.flatnonzero(active)):
-                past, actual = values[: start + t, rows], values[start + t, rows]
-                new = ~joined[t - 1, rows] if t else active[rows]
-                in_units = in_whole_units(past)
-                for method, replay in replays.items():
-                    replay.run(t, rows, new, forecast(method, past, setting.window, season), in_units, actual)
+        for _ in zip(*runs):
             advance(1)
     if message := wild_figures_in(table, season):
         warn_user(message)

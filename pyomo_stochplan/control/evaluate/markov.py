@@ -16,19 +16,12 @@ from pyomo_stochplan._progress import progress
 from pyomo_stochplan.control.policies.decider import Decider
 from pyomo_stochplan.control.simulate.long_run import NoSteadyState
 from pyomo_stochplan.control.simulate.totals import Totals
-from pyomo_stochplan.control.system.step import (
-    Decisions,
-    Supplied,
-    SystemState,
-    held_back,
-    meet_demand,
-    spending,
-    stock_figures,
-    supply,
-)
+from pyomo_stochplan.control.system.state import SystemState, slots_of, stacked, unstacked
+from pyomo_stochplan.control.system.step import Decisions, Supplied, held_back, spending, stock_figures, supply
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.system.user_terms import PeriodTerms
 from pyomo_stochplan.errors import TooLargeError, UnsupportedError
+from pyomo_stochplan.problems.transition import CARRIED, HELD_BACK, NET, meet_demand
 
 _NEGLIGIBLE = 1e-16
 _MOST_NUMBERS = 3e7
@@ -105,8 +98,8 @@ def _require_room(states: int, width: int) -> None:
 class _Chain:
     """The dynamics on a table of states, and the totals that they add up to.
 
-    A state is a column: net stock, the pipeline, stock that is kept from customers, and the carried values. Before
-    demand the third part is what is kept; after it, what is on hand although customers wait.
+    A state is a column, with the slots one below the other. Between the decisions and demand, the slot `HELD_BACK` has
+    the stock that is kept from customers.
     """
 
     def __init__(self, system: System, decider: Decider, periods: int) -> None:
@@ -116,28 +109,21 @@ class _Chain:
                 f"flows follow its earlier stock. {_SIMULATE}"
             )
         self.system, self.decider, self.totals = system, decider, Totals(system, periods, decider.carried)
-        stocks = len(system.stocks)
-        self._keeps = stocks if decider.may_keep_back else 0
-        self._cuts = np.cumsum([stocks, system.longest * stocks, self._keeps])
-        self.start = np.concatenate([system.opening, np.zeros(self._cuts[-1] - stocks), decider.initial])[:, None]
+        self._slots = slots_of(system, decider.initial, decider.may_keep_back)
+        self.start = np.concatenate([slot.opening for slot in self._slots])[:, None]
         self._terms: PeriodTerms | None = None
         self._units = _stock_units(system)
-        self.keys = _Keys(np.append(np.resize(self._units, self._cuts[-1]), np.zeros(len(decider.initial))))
+        stocks = np.concatenate([slot.stocks for slot in self._slots])
+        self.keys = _Keys(np.where(stocks >= 0, self._units[stocks], 0))
 
     def decide(self, t: int, states: Array, weights: Array | None = None) -> Array:
         """The states after the decisions and before demand. With weights, the decisions are added to the totals."""
-        system, count = self.system, states.shape[1]
-        net, pipeline, held, carried = np.split(states, self._cuts)
-        pipeline = pipeline.reshape(system.longest, len(net), count)
-        state = SystemState(t, net, pipeline, system.scheduled[:, t:], carried, held if self._keeps else None)
+        state = SystemState(self.system, t, unstacked(self._slots, states), self.system.scheduled[:, t:])
         decisions = self.decider.decide(state)
-        supplied, self._terms = supply(system, state, decisions), decisions.terms
+        supplied, self._terms = supply(self.system, state, decisions), decisions.terms
         if weights is not None:
             self._count(t, decisions, supplied, weights)
-        if decisions.terms is not None and supplied.amounts is not None:
-            carried = supplied.amounts[decisions.terms.carried_rows]
-        kept = np.zeros((self._keeps, count)) if supplied.kept is None else supplied.kept
-        return np.vstack([supplied.net, supplied.pipeline.reshape(-1, count), kept, carried])
+        return stacked(self._slots, supplied.slots | ({} if supplied.kept is None else {HELD_BACK: supplied.kept}))
 
     def _count(self, t: int, decisions: Decisions, supplied: Supplied, weights: Array) -> None:
         totals = self.totals
@@ -160,27 +146,25 @@ class _Chain:
         """Each state with each demand of one stock, state by state."""
         _require_room(states.shape[1] * len(values), len(states))
         following = np.repeat(states, len(values), axis=1)
-        net, _, kept, carried = np.split(following, self._cuts)
-        rows, demand = slice(stock, stock + 1), np.tile(values, (1, states.shape[1]))
-        closing = meet_demand(net[rows], kept[rows] if self._keeps else None, demand, self._loses(stock))
-        if (
-            self._terms is not None
-            and len(carried)
-            and (added := self._terms.after_demand(closing._asdict(), rows)).ndim
-        ):
-            carried += added[self._terms.carried_rows]
-        net[rows] = closing.inventory
-        if self._keeps:
-            kept[rows] = held_back(closing)
+        slots, rows = unstacked(self._slots, following), slice(stock, stock + 1)
+        kept = slots[HELD_BACK][rows] if HELD_BACK in slots else None
+        closing = meet_demand(slots[NET][rows], kept, np.tile(values, (1, states.shape[1])), self._loses(stock))
+        if self._terms is not None and len(slots[CARRIED]):
+            added = self._terms.after_demand(closing._asdict(), rows)
+            slots[CARRIED] += added[self._terms.carried_rows] if added.ndim else 0
+        slots[NET][rows] = closing.inventory
+        if kept is not None:
+            kept[:] = held_back(closing)
         return following
 
     def serve(self, t: int, states: Array, weights: Array, demands: list[tuple[Array, Array]]) -> None:
         """Add to the totals what demand does to the states."""
         for stock, (values, chances) in enumerate(demands):
-            rows = states[[stock, self._cuts[1] + stock] if self._keeps else [stock]]
+            slots = unstacked(self._slots, states)
+            rows = np.array([slots[name][stock] for name in (NET, HELD_BACK) if name in slots])
             rows, share = _Keys(np.full(len(rows), self._units[stock])).merge(rows, weights)
             _require_room(len(share) * len(values), 4)
-            net, kept, demand = rows[:1].T, rows[1:].T if self._keeps else None, np.tile(values, (len(share), 1))
+            net, kept, demand = rows[:1].T, rows[1:].T if len(rows) > 1 else None, np.tile(values, (len(share), 1))
             for name, table in stock_figures(net, kept, demand, self._loses(stock), self.system.slack[stock]).items():
                 self.totals.stocks[name][t, stock] = share @ table @ chances
         if self._terms is not None:

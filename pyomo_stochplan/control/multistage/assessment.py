@@ -26,7 +26,8 @@ from pyomo_stochplan.control.policies.table import bind
 from pyomo_stochplan.control.simulate.long_run import drift
 from pyomo_stochplan.control.simulate.simulation import Simulation
 from pyomo_stochplan.control.simulate.totals import performance, served_stocks
-from pyomo_stochplan.control.system.step import Decisions, SystemState
+from pyomo_stochplan.control.system.state import SystemState
+from pyomo_stochplan.control.system.step import Decisions
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import TooLargeError, UnsupportedError
 from pyomo_stochplan.results.intervals import Estimate, sampled

@@ -15,7 +15,8 @@ from pyomo_stochplan.control.multistage.rule import MISSED, Rule, RuleAtWork, ch
 from pyomo_stochplan.control.multistage.stages import Slack
 from pyomo_stochplan.control.multistage.states import StateLayout
 from pyomo_stochplan.control.policies.decider import Decider
-from pyomo_stochplan.control.system.step import Decisions, SystemState
+from pyomo_stochplan.control.system.state import SystemState
+from pyomo_stochplan.control.system.step import Decisions
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.system.user_terms import BoundTerms, PeriodTerms
 from pyomo_stochplan.errors import InfeasibleError, InputError

@@ -15,7 +15,7 @@ from pyomo_stochplan.control.multistage.laws import Law, law_of
 from pyomo_stochplan.control.multistage.reading import USE_ROLLING, Reading, read_period
 from pyomo_stochplan.control.multistage.stages import Frame, Slack, Stage, StageBuilder
 from pyomo_stochplan.control.multistage.states import layout_of
-from pyomo_stochplan.control.system.step import opening_state
+from pyomo_stochplan.control.system.state import opening_state
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.problems.features import CORE, FREIGHT, NETWORK, SELLING, Support, named
@@ -64,7 +64,7 @@ class StagedModel:
         """The state in period 1."""
         system, layout = self.frame.system, self.frame.layout
         state = opening_state(system, 1, layout.initial)
-        state.net = self.opening_stock[:, None]
+        state.net[:] = self.opening_stock[:, None]
         return layout.states(state, system.scheduled)[: layout.size, 0]
 
     @property

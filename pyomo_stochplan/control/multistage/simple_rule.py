@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.control.system.system import System
-from pyomo_stochplan.control.tune.one_stock import tune_rule
+from pyomo_stochplan.control.tune.rules import tune_rule
 from pyomo_stochplan.errors import StochplanError
 from pyomo_stochplan.results.notices import quietly
 from pyomo_stochplan.results.policies import BaseStock, DualIndex, EchelonBaseStock, OrderingRule, Threshold

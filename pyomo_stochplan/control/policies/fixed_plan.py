@@ -11,7 +11,8 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.policies.decider import Decider, observations
 from pyomo_stochplan.control.policies.rules import base_stock_orders
 from pyomo_stochplan.control.system.order_limits import OrderLimits
-from pyomo_stochplan.control.system.step import Decisions, Outcome, SystemState, step
+from pyomo_stochplan.control.system.state import SystemState
+from pyomo_stochplan.control.system.step import Decisions, Noise, Outcome
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.system.user_terms import BoundTerms, Progress
 from pyomo_stochplan.errors import InputError
@@ -124,12 +125,7 @@ def _levels(plan: Plan, system: System) -> BaseStock:
 
 def lived_through(system: System, decider: PlanDecider, demand: Array) -> Iterator[Outcome]:
     """Each period's outcome of a plan, under one path of demand by stock and period."""
-    state = decider.start(system)
-    for t in range(system.periods):
-        outcome = step(system, state, decider.decide(state), demand[:, t, None])
-        decider.observe(outcome)
-        state = outcome.after
-        yield outcome
+    return decider.run(decider.start(system), (Noise(column[:, None]) for column in demand.T))
 
 
 def cumulative_supply(system: System, decider: PlanDecider) -> Array:

@@ -15,7 +15,8 @@ from pyomo_stochplan._checks import Array, spread
 from pyomo_stochplan.control.policies.decider import Decider
 from pyomo_stochplan.control.system.echelons import echelon_matrix, rounds_of
 from pyomo_stochplan.control.system.order_limits import OrderLimits
-from pyomo_stochplan.control.system.step import Decisions, SystemState, supply
+from pyomo_stochplan.control.system.state import SystemState
+from pyomo_stochplan.control.system.step import Decisions, supply
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.results.policies import (
@@ -168,8 +169,8 @@ class _Draft:
         system, orders, first = self._rule.system, self.orders, self._rule.ranks[0]
         if len(self._rule.ranks) == 1:
             return system.in_time(self.t, np.maximum(orders, need[system.target]))
-        total = sum(brings @ orders for brings in system.brings.values())
-        need, total = need[system.target], np.asarray(total)[system.target]
+        total = system.brings @ orders
+        need, total = need[system.target], total[system.target]
         share = orders / np.where(total > 0, total, np.inf)
         share[first] += total[first] <= 0
         return system.in_time(self.t, orders + share * np.maximum(need - total, 0))

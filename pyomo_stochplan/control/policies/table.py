@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 from pyomo_stochplan.control.multistage.policy import DynamicPolicy, bind_dynamic_policy
-from pyomo_stochplan.control.policies.decider import Decider, bind_function
+from pyomo_stochplan.control.policies.decider import Decider
 from pyomo_stochplan.control.policies.fixed_plan import PlanDecider
+from pyomo_stochplan.control.policies.function import FunctionDecider
 from pyomo_stochplan.control.policies.rolling.policy import RollingHorizon, bind_rolling_horizon
 from pyomo_stochplan.control.policies.rules import (
     BaseStockDecider,
@@ -46,4 +47,4 @@ def bind(policy: object, system: System) -> Decider:
         raise InputError(
             f"a policy is a rule such as BaseStock(15), a Plan or a function of a State, not {policy!r:.60}"
         )
-    return bind_function(policy, system)
+    return FunctionDecider(policy, system)

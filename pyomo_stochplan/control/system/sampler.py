@@ -1,4 +1,4 @@
-"""The demand of a simulation, drawn or replayed, a few periods at a time.
+"""The one sampler of all that is random in a simulation. It draws or replays a few periods at a time.
 
 Paths fall into groups, and periods into stretches, by the size of the run alone. Each item, group and stretch has its
 own random stream, so the demand is the same for every policy and for any number of workers.
@@ -7,13 +7,14 @@ own random stream, so the demand is the same for every policy and for any number
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_stochplan._checks import Array, in_period_order, number
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan.control.system.step import Noise
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.demand.adapters import is_certain
 from pyomo_stochplan.errors import InputError
@@ -51,7 +52,7 @@ def read_replay(system: System, demand: Any) -> tuple[dict[int, Array], int]:
     return {stock: np.broadcast_to(table, (paths, system.periods)) for stock, table in tables.items()}, paths
 
 
-class Layout:
+class Batching:
     """How a run's paths and periods are divided."""
 
     def __init__(self, system: System, paths: int) -> None:
@@ -64,7 +65,12 @@ class Layout:
         self.groups_in_batch = max(_NUMBERS_IN_A_BATCH // (numbers * self.group), 1)
         batch = min(paths, self.groups_in_batch * self.group)
         self.stretch = min(max(_NUMBERS_IN_A_STRETCH // (len(system.stocks) * batch), 16), 4096)
-        require_memory(8.0 * batch * (10 * width * self.stretch + 3 * dependent * system.periods), "the simulation")
+        self._numbers_for_a_path = 10 * width * self.stretch + 3 * dependent * system.periods
+        require_memory(self.bytes_for(batch), "the simulation")
+
+    def bytes_for(self, paths: int) -> float:
+        """The memory that it takes to run so many paths at once."""
+        return 8.0 * paths * self._numbers_for_a_path
 
     def batches(self, groups: range) -> Iterator[range]:
         return (groups[k : k + self.groups_in_batch] for k in range(0, len(groups), self.groups_in_batch))
@@ -73,12 +79,36 @@ class Layout:
         return slice(groups.start * self.group, min(groups.stop * self.group, self.paths))
 
 
-class Feed:
-    """The demand of some groups of paths."""
+class Draws(NamedTuple):
+    """The noise of a stretch of periods.
 
-    def __init__(self, system: System, layout: Layout, groups: range, seed: int, replay: dict[int, Array]) -> None:
-        self._system, self._layout, self._groups, self._seed = system, layout, groups, seed
-        span = layout.span(groups)
+    Attributes:
+        span: The periods.
+        demand: By period, stock and path.
+        whole: For each stock whose demand depends on its past, all of that demand, by path and period.
+    """
+
+    span: slice
+    demand: Array
+    whole: Mapping[int, Array]
+
+    def noises(self) -> Iterator[Noise]:
+        """The noise of each period in turn."""
+        for t, demand in enumerate(self.demand, self.span.start):
+            yield Noise(demand, {stock: table[:, :t] for stock, table in self.whole.items()})
+
+    def first(self, paths: int) -> Draws:
+        """The noise of the first so many paths."""
+        whole = {stock: table[:paths] for stock, table in self.whole.items()}
+        return Draws(self.span, self.demand[..., :paths], whole)
+
+
+class Sampler:
+    """The noise of some groups of paths."""
+
+    def __init__(self, system: System, batching: Batching, groups: range, seed: int, replay: dict[int, Array]) -> None:
+        self._system, self._batching, self._groups, self._seed = system, batching, groups, seed
+        span = batching.span(groups)
         self.first_path, self.paths = span.start, span.stop - span.start
         self._whole = {stock: table[span] for stock, table in replay.items()}
         for stock, demand in enumerate(system.demands):
@@ -93,7 +123,7 @@ class Feed:
     def _draw(self, stock: int, start: int, stop: int) -> Array:
         demand, parts = self._system.demands[stock].after(start), []
         for group in self._groups:
-            span = self._layout.span(range(group, group + 1))
+            span = self._batching.span(range(group, group + 1))
             shape, generator = (
                 (span.stop - span.start, stop - start),
                 np.random.default_rng([self._seed, stock, group, start]),
@@ -103,15 +133,13 @@ class Feed:
                 raise InputError(f"{type(demand).__name__}.sample must give finite numbers of shape (paths, periods)")
         return np.concatenate(parts)
 
-    def stretch(self, start: int, stop: int) -> Array:
-        """Demand by period, stock and path."""
-        demand = np.empty((stop - start, len(self._system.stocks), self.paths))
-        for stock in range(demand.shape[1]):
-            demand[:, stock] = (
-                self._whole[stock][:, start:stop] if stock in self._whole else self._draw(stock, start, stop)
-            ).T
-        return demand
-
-    def seen(self, t: int) -> dict[int, Array]:
-        """The past of the demands that depend on it."""
-        return {stock: self._whole[stock][:, :t] for stock in self._dependent}
+    def __iter__(self) -> Iterator[Draws]:
+        """The stretches of the horizon, in order."""
+        periods, length = self._system.periods, self._batching.stretch
+        for start in range(0, periods, length):
+            span = slice(start, min(start + length, periods))
+            demand = np.empty((span.stop - start, len(self._system.stocks), self.paths))
+            for stock in range(demand.shape[1]):
+                drawn = self._whole[stock][:, span] if stock in self._whole else self._draw(stock, start, span.stop)
+                demand[:, stock] = drawn.T
+            yield Draws(span, demand, {stock: self._whole[stock] for stock in self._dependent})

@@ -17,24 +17,23 @@ from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.chain import NetworkProblem, horizon_of, network_of
 from pyomo_stochplan.problems.costs import call_cost, rounding_error
 from pyomo_stochplan.problems.features import CORE, FREIGHT, NETWORK, SELLING, Support
-from pyomo_stochplan.problems.movements import Movements
 from pyomo_stochplan.problems.network import first_arrivals
 from pyomo_stochplan.problems.planning import arrays_of
 from pyomo_stochplan.problems.shipping import ShippingData
+from pyomo_stochplan.problems.transition import Transition
 from pyomo_stochplan.results.plan import COST_NAMES
 
 SUPPORT = Support(NETWORK, CORE | SELLING | FREIGHT)
 """What the dynamics know, and with them `simulate`, the Markov chain of `evaluate`, and `backtest`."""
 
 
-class System(Movements):
+class System(Transition):
     """The flat network of a problem. With `endless`, every period is like the first and the horizon never ends.
 
     Attributes:
         stocks: The site and item of each stock.
         routes: The site, item and source of each way to fill a stock, lanes included.
         lanes: Each link's terms.
-        reach: By stock, its longest lead time.
         loses: A column by stock of whether its unmet demand is lost; `None` if that is so for none.
         scheduled: By stock and period, the problem's own open orders and goods in transit.
     """
@@ -52,11 +51,7 @@ class System(Movements):
         ]
         self._check_contracts()
         self.stock_index = {stock: k for k, stock in enumerate(self.stocks)}
-        self.longest = int(self.lead.max(initial=0))
-        self.reach = np.zeros(len(self.stocks), dtype=int)
-        np.maximum.at(self.reach, self.target, self.lead)
         self.scheduled = self._scheduled()
-        self.opening = self.by_site("opening")
         self.loses = self.by_site("loses")[:, None] if any(data.loses.any() for data in self.data) else None
         self.demands = [demand for data in self.data for demand in data.demands]
         lone = list(self.network.sites) == [""]
@@ -120,6 +115,11 @@ class System(Movements):
             if (later == time).all():
                 return np.maximum(self.reach, np.where(np.isfinite(time), time, 0))
             time = later
+
+    @property
+    def replenishment_time(self) -> int:
+        """The longest time that it takes to replenish any stock."""
+        return int(self.replenishment.max(initial=0))
 
     @cached_property
     def first_arrivals(self) -> list[Array]:

@@ -20,7 +20,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import signal
@@ -33,6 +33,7 @@ from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.problems.features import CORE, FREIGHT, NETWORK, SELLING, Support, named
 from pyomo_stochplan.problems.service import SoftTarget
+from pyomo_stochplan.results.policies import BaseStock, EchelonBaseStock
 
 _NOT_LINEAR = named(
     PlanningProblem="resources",
@@ -187,3 +188,18 @@ def optimal_levels(system: System) -> list[tuple[int, float, Array]] | None:
     if levels is None:
         return None
     return [(stage.stock, stage.per_unit, np.round(stage.per_unit * row, 10)) for stage, row in zip(stages, levels)]
+
+
+def optimal_rule_levels(system: System, kind: type) -> dict[Any, Any] | None:
+    """A rule's levels by stock, where the recursion applies. Local levels are optimal only in the long run."""
+    stages = optimal_levels(system) if kind is EchelonBaseStock or system.endless else None
+    if stages is None:
+        return None
+    levels, downstream = {}, 0.0
+    for stock, per_unit, echelon in stages:
+        if kind is BaseStock:
+            level = round(echelon[0] - per_unit * downstream, 10) if np.isfinite(echelon[0]) else -math.inf
+            levels[stock], downstream = level, echelon[0] / per_unit
+        else:
+            levels[stock] = echelon[0] if system.endless else echelon
+    return {system.stock_labels[stock]: level for stock, level in levels.items()}

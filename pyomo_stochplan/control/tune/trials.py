@@ -1,130 +1,150 @@
-"""Trying one item's ordering rules for `tune`: exactly where the Markov chain allows, and else by simulation."""
+"""Trying an ordering rule for `tune`: what it costs, and how far it is from the targets and the limits on stock.
+
+Every rule meets the same demand. Targets count on average, over the periods after the warm-up that an order can reach.
+"""
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._memory import require_memory, require_time
+from pyomo_stochplan._tolerances import SERVICE_SLACK, TINY
 from pyomo_stochplan.control.evaluate.exact import endless, exact_totals
 from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.control.policies.table import bind
-from pyomo_stochplan.control.simulate.long_run import NoSteadyState, settling_periods
-from pyomo_stochplan.control.simulate.simulation import Simulation
-from pyomo_stochplan.control.simulate.totals import Totals, check_warmup
+from pyomo_stochplan.control.simulate.log import Log, run_logged
+from pyomo_stochplan.control.simulate.simulation import SECONDS_PER_CELL
+from pyomo_stochplan.control.simulate.totals import Totals
+from pyomo_stochplan.control.system.sampler import Batching, Draws, Sampler
 from pyomo_stochplan.control.system.system import System
-from pyomo_stochplan.control.tune.level_grid import scale_of
-from pyomo_stochplan.errors import UnsupportedError
-from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
-from pyomo_stochplan.problems.service import FillRate
+from pyomo_stochplan.errors import InputError, UnsupportedError
+from pyomo_stochplan.problems.chain import NetworkProblem, horizon_of
+from pyomo_stochplan.problems.service import FillRate, SoftTarget
+from pyomo_stochplan.problems.variants import with_periods
 from pyomo_stochplan.results.policies import OrderingRule
 
-_LEAST_WARMUP, _MOST_WARMUP, _WARMUPS_IN_A_RUN = 60, 5000, 5
-_MOST_VALUES = 100_000
-"""A demand with more, as under a heavy tail, is simulated, since each exact trial would take minutes."""
+WARMUPS_IN_A_RUN = 5
+"""A run that stands for the long run is so many times as long as its warm-up."""
+_MOST_KEPT_DRAWS = 3e7
+"""Demand is drawn once for all the rules if it has no more numbers than this, and else again for each."""
 
 
 class Trial(NamedTuple):
-    """A rule's cost, infinite if it holds too much; and whether it holds enough.
+    """What a rule achieves. Arrays are by stock.
 
-    The price of all demand is added to the cost, which thus counts a lost sale's price and not the revenue.
+    Attributes:
+        cost: The cost per period, plus the price of all demand. It thus counts a lost sale's price, and no revenue.
+        service_gap: By how much the service falls short of its target; 0 if it does not.
+        below: The most by which expected stock lies below its floor; negative if it stays above.
+        above: The most by which it lies above its ceiling; negative if it stays below.
+        logs: The stretches of the simulation, if they were asked for.
     """
 
     cost: float
-    enough: bool
+    service_gap: Array
+    below: Array
+    above: Array
+    logs: list[Log]
 
 
 class Trials:
-    """One item's problem, with the scale of its demand.
+    """A problem on which rules are tried: through the Markov chain if `exact` is set, and else by simulation.
 
     Attributes:
-        step: The unit in which levels are counted.
-        room: By route, the most that can be ordered in a period.
+        system: The system. For the long run by simulation, `run_for` gives it its length.
+        warmup: The first periods, which do not count.
+        paths: The number of simulated paths.
+        promised: By stock, the service that it must give on average; 0 for none.
+        by_fill_rate: By stock, whether that service is a fill rate.
+        first: By stock, the first period whose service counts.
     """
 
-    def __init__(self, problem: PlanningProblem, options: RunOptions) -> None:
-        data, self.item, self.options = arrays_of(problem), problem.items[0], options
+    def __init__(self, problem: NetworkProblem, options: RunOptions, exact: bool = False) -> None:
+        self.problem, self.options, self.exact = problem, options, exact
         system = endless(problem) if options.long_run else System(problem)
-        if not options.long_run:
-            check_warmup(options.warmup, system)
-        scale = scale_of(self.item.demand, problem.periods)
-        self.mean, self.sd, self.step = scale.mean, scale.sd, scale.step
-        self.exact = scale.is_coarse and scale.values <= _MOST_VALUES
-        limit = (data.capacity + data.overtime_limit)[data.route_source, 0] - data.setup_time[:, 0]
-        self.room: Array = np.maximum(limit, 0) / np.maximum(data.usage[:, 0], 1e-12)
-        far = abs(self.item.initial_inventory) > 50 * (self.mean + self.sd)
-        # The steady state does not depend on the opening stock, and would take long to reach from far away.
-        forget = options.long_run and far
-        self.problem = replace(problem, items=[replace(self.item, initial_inventory=0)]) if forget else problem
+        self._use(system, 0 if options.long_run else options.warmup, options.paths)
 
-    def _warmup(self, room: float, lot: float) -> int:
-        """The periods that it takes to fill the pipeline, for cycles to drift apart, and for a backlog to settle."""
-        data, spare = arrays_of(self.problem), room - self.mean
-        backlog = settling_periods(self.sd, spare)
-        if data.loses[0]:  # stock still takes its time to settle, but cannot drift
-            backlog = min(settling_periods(self.sd, abs(spare)), _MOST_WARMUP / 10)
-        cycle = max(lot, data.min_lot.max(), data.multiple.max()) / max(self.mean, 1e-12)
-        needed = 4 * data.lead.max() + backlog + min(10 * cycle, _MOST_WARMUP / 2)
-        if needed > _MOST_WARMUP:
-            raise NoSteadyState(
-                f"demand for item {self.item.name!r} takes {self.mean / room:.1%} of capacity, so its steady state is "
-                "too far off to simulate. Give demand in whole units, or tune over a horizon"
-            )
-        return max(math.ceil(needed), _LEAST_WARMUP)
+    def run_for(self, periods: int, warmup: int, paths: int) -> None:
+        """Let a simulation of this size stand for the long run."""
+        if (periods, warmup, paths) != (self.system.periods, self.warmup, self.paths):
+            try:
+                problem = self.problem if periods == horizon_of(self.problem) else with_periods(self.problem, periods)
+            except InputError:
+                raise UnsupportedError(
+                    "to tune for the long run by simulation, give one demand for all periods, not a list, and likewise "
+                    "one value for each cost and limit"
+                ) from None
+            self._use(endless(problem), warmup, paths)
 
-    def _totals(self, rule: OrderingRule, top: float, room: float, lot: float) -> tuple[Totals, int, int]:
-        """The rule's totals, the number of paths in them, and the first period that counts."""
-        options = self.options
-        if self.exact:
-            return exact_totals(self.problem, rule, options)[1], 1, 0 if options.long_run else options.warmup
-        if not options.long_run:
-            return (
-                Simulation(System(self.problem), partial(bind, rule), options).run().totals,
-                options.paths,
-                options.warmup,
-            )
-        warmup = self._warmup(room, lot)
-        system = endless(self.problem, _WARMUPS_IN_A_RUN * warmup)
-        if system.periods < _WARMUPS_IN_A_RUN * warmup:
-            raise UnsupportedError(
-                "to tune for the long run by simulation, give one demand for all periods, not a list"
-            )
-        system.opening = np.array([top])
-        return (
-            Simulation(system, partial(bind, rule), replace(options, warmup=warmup)).run().totals,
-            options.paths,
-            warmup,
-        )
+    def _use(self, system: System, warmup: int, paths: int) -> None:
+        self.system, self.warmup, self.paths = system, warmup, paths
+        self._draws: list[Draws] | None = None
+        services = [service for data in system.data for service in data.services]
+        arrival = np.nan_to_num(np.concatenate(system.first_arrivals), posinf=0)
+        self.first = np.clip(arrival, warmup, system.periods - 1).astype(int)
+        levels = [row[first:].mean() for row, first in zip(system.by_site("level"), self.first)]
+        is_hard, must_meet = [not isinstance(s, SoftTarget | None) for s in services], system.by_site("must_meet")
+        self.promised = np.where(must_meet, 1.0, np.where(is_hard, levels, 0.0)) * system.has_customers
+        self.by_fill_rate = np.array([isinstance(service, FillRate) for service in services]) & ~must_meet
+        self._ceiling, self._price = system.by_site("ceiling").T, system.by_site("price").T
+        self._floor = np.where(np.arange(system.periods)[:, None] >= arrival, system.by_site("min_stock").T, -np.inf)
+        if not system.endless:
+            self._floor[-1] = np.maximum(self._floor[-1], system.by_site("final"))
 
-    def run(self, rule: OrderingRule, top: float, room: float, lot: float) -> Trial:
-        """Try a rule. The target counts on average over the periods that an order can reach.
+    def _stretches(self) -> Iterable[Draws]:
+        if self._draws is None:
+            system, advice = self.system, "Use fewer paths or periods."
+            batching, cells = Batching(system, self.paths), self.paths * system.periods * len(system.stocks)
+            require_memory(batching.bytes_for(self.paths), "the simulation of each rule", advice)
+            require_time(SECONDS_PER_CELL * cells, "the simulation of each rule", advice)
+            sampler = Sampler(system, batching, range(batching.groups), self.options.seed, {})
+            if cells > _MOST_KEPT_DRAWS:
+                return sampler
+            self._draws = list(sampler)
+        return self._draws
+
+    def _simulated(
+        self, rule: OrderingRule, opening: Array | None, paths: int, keep_logs: bool
+    ) -> tuple[Totals, list[Log]]:
+        system, stretches = self.system, (draws.first(paths) for draws in self._stretches())
+        decider, totals, logs = bind(rule, system), Totals(system, system.periods), []
+        state = decider.start(system, paths)
+        if opening is not None and system.endless:
+            state.net[:] = opening[:, None]
+        for log in run_logged(decider, state, stretches, totals, bool):
+            log.add_to(totals)
+            logs += [log] if keep_logs else []
+        return totals, logs
+
+    def run(
+        self, rule: OrderingRule, opening: Array | None = None, paths: int | None = None, keep_logs: bool = False
+    ) -> Trial:
+        """Try a rule.
 
         Args:
             rule: The rule.
-            top: The level up to which it orders.
-            room: The most that it can order in a period.
-            lot: The least that it orders at once.
+            opening: By stock, a net stock near the steady state, from which a simulation of the long run starts.
+            paths: How many of the first paths to simulate; by default, all.
+            keep_logs: Whether to keep what happened on each path.
         """
-        totals, paths, warmup = self._totals(rule, top, room, lot)
-        data, cost = arrays_of(self.problem), np.sum(list(totals.costs.values()), axis=0) / paths
-        stock = {name: table[:, 0] / paths for name, table in totals.stocks.items()}
-        counted = slice(min(max(warmup, int(data.lead.min())), len(cost) - 1), None)
-        net, enough = stock["on_hand"] - stock["backlog"], True
-        if data.must_meet[0] or not (self.item.service is None or data.soft[0]):
-            achieved = stock["no_stockout"][counted].mean()
-            if isinstance(self.item.service, FillRate) and not data.must_meet[0]:
-                achieved = 1 - stock["unfilled"][counted].sum() / max(stock["demand"][counted].sum(), 1e-300)
-            level = 1 if data.must_meet[0] else np.resize(data.level[0], len(cost))[counted].mean()
-            enough = achieved >= level - 1e-10
-        if self.options.long_run:
-            overfull = net[counted].mean() > data.ceiling[0, 0] + 1e-9
-            enough = enough and net[counted].mean() >= data.min_stock[0, 0] - 1e-9
+        if self.exact:
+            totals, logs, paths = exact_totals(self.problem, rule, self.options)[1], list[Log](), 1
         else:
-            overfull, too_low = (net > data.ceiling[0] + 1e-9).any(), net < data.min_stock[0] - 1e-9
-            enough = enough and net[-1] >= data.final[0] - 1e-9 and not too_low[int(data.lead.min()) :].any()
-        cost = cost + np.resize(data.price[0], len(cost)) * stock["demand"]
-        return Trial(math.inf if overfull else float(cost[warmup:].mean()), bool(enough))
+            totals, logs = self._simulated(rule, opening, paths := paths or self.paths, keep_logs)
+        stocks = {name: table / paths for name, table in totals.stocks.items()}
+        periods = len(stocks["demand"])
+        cost = np.sum(list(totals.costs.values()), axis=0) / paths
+        cost += (self._price[:periods] * stocks["demand"]).sum(axis=1)
+        counted = np.arange(periods)[:, None] >= self.first
+        mean = {name: (table * counted).sum(axis=0) / counted.sum(axis=0) for name, table in stocks.items()}
+        fill_rate = 1 - mean["unfilled"] / np.maximum(mean["demand"], TINY)
+        service = np.where(self.by_fill_rate, fill_rate, mean["no_stockout"])
+        gap = np.maximum(self.promised - SERVICE_SLACK - service, 0) * (self.promised > 0)
+        held = mean if self.system.endless else stocks
+        net = held["on_hand"] - held["backlog"]
+        below, above = (self._floor - net).max(axis=0), (net - self._ceiling).max(axis=0)
+        return Trial(float(cost[self.warmup :].mean()), gap, below, above, logs)

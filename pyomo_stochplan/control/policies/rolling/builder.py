@@ -17,9 +17,8 @@ from pyomo_stochplan.blocks.base import Build
 from pyomo_stochplan.blocks.limits import size_limits
 from pyomo_stochplan.blocks.models import Customize, apply_customize, model_of
 from pyomo_stochplan.control.policies.rolling.signature import signature
-from pyomo_stochplan.control.policies.rolling.template import Template, can_be_renumbered
 from pyomo_stochplan.control.policies.rolling.window import Window
-from pyomo_stochplan.control.system.step import SystemState
+from pyomo_stochplan.control.system.state import SystemState
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.demand.base import Demand
 
@@ -27,8 +26,6 @@ TANGENTS = 40
 """Under random demand a window's convex costs are not refined, since its LP must be the same for every path."""
 _KEPT = 64
 """Windows and solvers, for a single stock."""
-_RETRY = 16
-"""Where `customize` keeps making edits that cannot be undone, a template is tried once in so many windows."""
 Value = TypeVar("Value")
 
 
@@ -38,9 +35,6 @@ class Recent(Generic[Value]):
     def __init__(self, system: System) -> None:
         self._room = max(_KEPT // len(system.stocks), 2)
         self._values: OrderedDict[Hashable, Value] = OrderedDict()
-
-    def __contains__(self, key: Hashable) -> bool:
-        return key in self._values
 
     def get(self, key: Hashable, make: Callable[[], Value]) -> Value:
         value = self._values[key] = self._values.pop(key, None) or make()
@@ -53,7 +47,7 @@ class Windows:
     """Gives the window that starts in a state's period.
 
     With stationary data and no `customize`, one window serves for all of its length. `customize` sees every window,
-    but one that says the same as an earlier one is not compiled again, and its model is renumbered for the next.
+    but one that says the same as an earlier one is not compiled again.
 
     Attributes:
         headroom: The factor by which the big Ms exceed what the problem alone could need.
@@ -67,9 +61,6 @@ class Windows:
         self.headroom = 4.0 if customize is None else 100.0
         self._last: tuple[Hashable, Window] | None = None
         self._compiled: Recent[Window] = Recent(system)
-        self._templates: dict[Hashable, Template] = {}
-        self._lasting_edits = 0
-        """The number of windows in a row that could not serve as a template."""
 
     @cached_property
     def _start_up(self) -> int:
@@ -102,31 +93,15 @@ class Windows:
         return model
 
     def _build(self, start: int, stop: int, demands: Sequence[Demand], afresh: bool) -> Window:
-        customize, kind = self._customize, (stop - start, self._is_final(stop), self.headroom)
-        reusable = customize is not None and self._alike and not afresh
         with PYOMO_LOCK, PauseGC():
-            template = self._templates.pop(kind, None) if reusable else None
-            if template is not None and template.renumbered(start):
-                model = template.model
-            else:
-                model = self._model(start, stop, demands)
-                worth_trying = self._lasting_edits < 2 or self._lasting_edits % _RETRY == 0
-                template = Template(model) if reusable and worth_trying and can_be_renumbered(model) else None
-            compile_it = partial(Window, self._system, model, self._step, customize is not None)
-            if customize is None:
+            model = self._model(start, stop, demands)
+            compile_it = partial(Window, self._system, model, self._step, self._customize is not None)
+            if self._customize is None:
                 return compile_it()
-            edits = None
-            if template is None:
-                apply_customize(customize, model.plan)
-            else:
-                edits = template.customized(customize)
-            self._lasting_edits = 0 if edits is not None else self._lasting_edits + 1
-            said = edits or (signature(model) if reusable else None)
-            if said is None:
+            apply_customize(self._customize, model.plan)
+            if afresh or not self._alike or (said := signature(model)) is None:
                 return compile_it()
-            key = (*kind, min(start, self._start_up), said)
-            if template is not None and edits is not None and key in self._compiled:  # else the window keeps the model
-                self._templates = {kind: template}
+            key = stop - start, self._is_final(stop), self.headroom, min(start, self._start_up), said
             return self._compiled.get(key, compile_it)
 
     def at(self, state: SystemState, afresh: bool = False) -> tuple[Window, dict[int, Array]]:

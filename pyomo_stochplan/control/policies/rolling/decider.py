@@ -14,7 +14,8 @@ from pyomo_stochplan.control.policies.rolling.builder import Recent, Windows
 from pyomo_stochplan.control.policies.rolling.decomposed import ManyItems
 from pyomo_stochplan.control.policies.rolling.outputs import Stretch
 from pyomo_stochplan.control.policies.rolling.window import Window
-from pyomo_stochplan.control.system.step import Decisions, Outcome, SystemState, opening_state
+from pyomo_stochplan.control.system.state import SystemState, opening_state
+from pyomo_stochplan.control.system.step import Decisions, Outcome
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.system.user_terms import Progress
 from pyomo_stochplan.engine.optimize import Optimizer
@@ -28,13 +29,8 @@ _PATHS_WORTH_SPLITTING = 16
 _SHOWN_VALUES = 8
 
 
-def replenishment_time(system: System) -> int:
-    """The longest lead time, counting along lanes and bills of materials the quickest way from a source."""
-    return int(system.replenishment.max(initial=0))
-
-
 def _check_lengths(system: System, window: int, step: int) -> None:
-    longest = replenishment_time(system)
+    longest = system.replenishment_time
     if window < min(longest + step, system.periods + longest if system.endless else system.periods):
         summed = ", summed along the chain" if longest > system.longest else ""
         margin = f" by at least the step ({step})" if step > 1 else ""

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.policies.rolling.window import Window
-from pyomo_stochplan.control.system.step import SystemState
+from pyomo_stochplan.control.system.state import SystemState
 from pyomo_stochplan.engine.regions import Moving
 from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.solving.decomposition.choice import StepAside, Undecided, is_wanted

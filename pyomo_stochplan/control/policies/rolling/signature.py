@@ -8,7 +8,6 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core import expr
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.var import VarData
 
 from pyomo_stochplan.blocks.base import Term
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
@@ -29,23 +28,12 @@ class _Unusual(Exception):
     """Something was met that cannot be spelt out."""
 
 
-class Reading:
+class _Spelling:
     """Spells out components. A variable is known by its place among those that have been met."""
 
     def __init__(self) -> None:
         self._places: dict[int, str] = {}
         self._components: set[int] = set()
-
-    def know(self, components: Iterable[Any], variables: Iterable[VarData]) -> None:
-        """Let later components refer to these, which are not spelt out themselves."""
-        self._components.update(map(id, components))
-        for variable in variables:
-            self._places.setdefault(id(variable), f"x{len(self._places)}")
-
-    def copy(self) -> Reading:
-        twin = Reading()
-        twin._places, twin._components = dict(self._places), set(self._components)
-        return twin
 
     def of(self, components: Iterable[Any], expressions: Iterable[Term]) -> Hashable | None:
         """What some components and expressions say; `None` if they have unusual parts, or refer to unknown ones."""
@@ -90,7 +78,7 @@ class Reading:
         raise _Unusual
 
 
-def ledger_contents(block: ProblemBlockData) -> tuple[list[Hashable], list[Term]]:
+def _ledger_contents(block: ProblemBlockData) -> tuple[list[Hashable], list[Term]]:
     """The names and the expressions of all that the user carries and charges."""
     names: list[Hashable] = []
     terms: list[Term] = []
@@ -106,6 +94,6 @@ def ledger_contents(block: ProblemBlockData) -> tuple[list[Hashable], list[Term]
 
 def signature(model: BlockData) -> Hashable | None:
     """Window models with equal signatures compile to the same window. One with unusual parts has none."""
-    names, terms = ledger_contents(model.plan)
-    said = Reading().of(model.component_objects(active=None), terms)
+    names, terms = _ledger_contents(model.plan)
+    said = _Spelling().of(model.component_objects(active=None), terms)
     return None if said is None else (*names, said)

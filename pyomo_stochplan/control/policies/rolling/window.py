@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.policies.rolling.outputs import Readings
-from pyomo_stochplan.control.system.step import SystemState
+from pyomo_stochplan.control.system.state import SystemState
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.engine.regions import Moving
 from pyomo_stochplan.errors import InfeasibleError, InputError

@@ -62,7 +62,9 @@ def _chain_with(chain: SupplyChain, names: Set[str]) -> SupplyChain:
 
 def independent_parts(problem: NetworkProblem) -> list[NetworkProblem]:
     """Problems that together cost what this one does, under any rule. One with a two-stage site stays whole."""
-    import networkx as nx
+    if items := one_for_each_item(problem):
+        return list(items)
+    import networkx as nx  # it is slow to load
 
     sites = problem.sites.values() if isinstance(problem, SupplyChain) else [problem]
     if not all(isinstance(site, PlanningProblem) for site in sites):
@@ -76,3 +78,10 @@ def independent_parts(problem: NetworkProblem) -> list[NetworkProblem]:
     if isinstance(problem, PlanningProblem):
         return [site for names in groups if (site := _site_with(problem, names)) is not None]
     return [problem]
+
+
+def one_for_each_item(problem: NetworkProblem) -> list[PlanningProblem] | None:
+    """One problem for each item, if the items are at one site and share nothing."""
+    if not isinstance(problem, PlanningProblem) or arrays_of(problem).shared():
+        return None
+    return [site for item in problem.items if (site := _site_with(problem, {item.name})) is not None]

@@ -1,0 +1,84 @@
+"""`tune` for the ordering rules.
+
+The problem falls into parts that share nothing. Each part takes an exact recursion where one applies, and else a
+search: for one stock by itself, or for several together. Both searches try their rules with `Trials`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from pyomo_stochplan._progress import progress
+from pyomo_stochplan._threads import one_thread
+from pyomo_stochplan.control.evaluate.exact import endless
+from pyomo_stochplan.control.options import RunOptions
+from pyomo_stochplan.control.simulate.totals import check_warmup
+from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.control.tune.clark_scarf import optimal_rule_levels
+from pyomo_stochplan.control.tune.one_stock import RULES, search_rule
+from pyomo_stochplan.control.tune.reorder_point import optimal_reorder_point
+from pyomo_stochplan.control.tune.several_stocks import search_levels
+from pyomo_stochplan.errors import UnsupportedError
+from pyomo_stochplan.problems.chain import NetworkProblem, network_of
+from pyomo_stochplan.problems.features import CORE, FREIGHT, NETWORK, SELLING, Support
+from pyomo_stochplan.problems.independent_parts import independent_parts
+from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
+from pyomo_stochplan.results.policies import BaseStock, EchelonBaseStock, OrderingRule, ReorderPoint
+
+SUPPORT = Support(NETWORK, CORE | SELLING | FREIGHT)
+
+
+def _is_one_stock(part: NetworkProblem, kind: type) -> bool:
+    return isinstance(part, PlanningProblem) and len(part.items) == 1 and kind is not EchelonBaseStock
+
+
+def _check_kind(problem: NetworkProblem, kind: type) -> None:
+    if kind is EchelonBaseStock or not isinstance(problem, PlanningProblem) or arrays_of(problem).components:
+        if kind not in (BaseStock, EchelonBaseStock):
+            raise UnsupportedError(
+                f"where stocks draw on each other, tune knows BaseStock, EchelonBaseStock and DynamicPolicy, not "
+                f"{kind.__name__}. Compare other rules with simulate"
+            )
+    elif kind not in RULES:
+        raise UnsupportedError(
+            f"tune knows {', '.join(rule.__name__ for rule in RULES)} for this problem, not {kind.__name__}"
+        )
+    elif len(problem.items) > 1 and (shared := arrays_of(problem).shared()):
+        raise UnsupportedError(f"tune takes the items one by one, but {shared}. Compare rules with simulate")
+
+
+def _tune_part(
+    part: NetworkProblem, kind: type, options: RunOptions, done: Callable[[float], object]
+) -> dict[str, dict[Any, Any]]:
+    """The best rule's parameters, by name and then by the label of each stock."""
+    if isinstance(part, PlanningProblem) and _is_one_stock(part, kind):
+        optimal = optimal_reorder_point(part, options) if kind is ReorderPoint else None
+        rule = optimal or search_rule(part, kind, options, done)
+        return {name: {part.items[0].name: value} for name, value in vars(rule).items()}
+    system = endless(part) if options.long_run else System(part)
+    levels = optimal_rule_levels(system, kind)
+    return {"level": levels} if levels else vars(search_levels(part, kind, options, done))
+
+
+def tune_rule(problem: NetworkProblem, kind: type, options: RunOptions) -> OrderingRule:
+    """The best rule of a class."""
+    _check_kind(problem, kind)
+    if obstacle := SUPPORT.obstacle(problem):
+        raise UnsupportedError(f"tune cannot search for a {kind.__name__} rule, since {obstacle}")
+    whole = System(problem)
+    if not whole.routes:
+        raise UnsupportedError("no item has a source, so there is nothing to tune")
+    if not options.long_run:
+        check_warmup(options.warmup, whole)
+    found: dict[str, dict[Any, Any]] = {field.name: {} for field in dataclasses.fields(kind)}
+    with progress("Tuning", unit="rule") as done, one_thread():
+        for part in independent_parts(problem):
+            for name, values in _tune_part(part, kind, options, done).items() if network_of(part).routes else ():
+                found[name] |= values
+    if _is_one_stock(problem, kind):
+        return kind(*(values[whole.stock_labels[0]] for values in found.values()))
+    return kind(
+        *({label: values[label] for label in whole.stock_labels if label in values} for values in found.values())
+    )
