@@ -76,7 +76,7 @@ def one_line(message: object) -> str:
 
 @contextmanager
 def saying(notes: Sequence[str]) -> Iterator[str]:
-    """See to it that what was read is said, however the work ends. This gives what is left to print with the result.
+    """Print the notes on what was read even if the work fails. This yields the text to print with the result.
 
     A terminal shows the notes at once. Elsewhere a failed command prints one line and no more, so they join its error.
     """

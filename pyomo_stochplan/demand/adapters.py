@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_stochplan._checks import Array, in_period_order, is_sequence, profile
+from pyomo_stochplan._tolerances import TAIL_CHANCE
 from pyomo_stochplan.demand.arithmetic.convolution import Atoms, Density, require_listable
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.builtin import BuiltIn, PerPeriod
@@ -19,6 +20,7 @@ from pyomo_stochplan.demand.fitted import Fitted
 from pyomo_stochplan.demand.normal import Normal
 from pyomo_stochplan.demand.parametric import Gamma, Known, Poisson
 from pyomo_stochplan.demand.scipy_laws import Frozen, as_frozen, closed_form_of, family_name, is_scipy
+from pyomo_stochplan.demand.tolerances import DENSITY_TAIL, PMF_TAIL, SUMMAND_TAIL
 from pyomo_stochplan.errors import InputError
 
 
@@ -28,14 +30,14 @@ def _likely_values(frozen: Frozen) -> tuple[Array, Array]:
     SciPy's own search for a quantile may never end in a heavy tail.
     """
     require_listable(2 * frozen.std())
-    low, top = float(frozen.ppf(1e-15)), float(frozen.support()[1])
+    low, top = float(frozen.ppf(SUMMAND_TAIL)), float(frozen.support()[1])
     count, weights = math.ceil(frozen.mean() - low + 8 * frozen.std()) + 16, np.zeros(0)
     while True:
         require_listable(min(count, top - low))
         values = np.arange(low, min(low + count, top + 1))
         weights = np.append(weights, frozen.pmf(values[len(weights) :]))
-        if values[-1] >= top or (weights[count // 2 :].sum() < 1e-13 and weights.sum() > 0.999):
-            likely = np.cumsum(weights[::-1])[::-1] > 1e-14
+        if values[-1] >= top or (weights[count // 2 :].sum() < TAIL_CHANCE and weights.sum() > 0.999):
+            likely = np.cumsum(weights[::-1])[::-1] > PMF_TAIL
             return values[likely], weights[likely]
         count *= 2
 
@@ -81,7 +83,9 @@ class SciPyDemand(BuiltIn):
         frozen = self.distribution
         if hasattr(frozen, "pmf"):
             return super()._part(period)
-        return Density(frozen.cdf, frozen.mean(), frozen.std(), float(frozen.ppf(1e-11)), float(frozen.isf(1e-11)))
+        return Density(
+            frozen.cdf, frozen.mean(), frozen.std(), float(frozen.ppf(DENSITY_TAIL)), float(frozen.isf(DENSITY_TAIL))
+        )
 
     def _most(self, periods: int) -> Array:
         return np.arange(1, periods + 1) * float(self.distribution.support()[1])

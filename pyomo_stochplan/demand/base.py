@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from pyomo_stochplan._bisection import least_real
 from pyomo_stochplan._checks import Array, Numbers, probability, spread, whole
 from pyomo_stochplan._tolerances import LEVEL_SLACK
+from pyomo_stochplan.demand.tolerances import DENSITY_TAIL
 from pyomo_stochplan.errors import InputError, UnsupportedError
 
 Seed: TypeAlias = "int | np.random.Generator | None"
@@ -78,16 +79,18 @@ class Demand(ABC):
 
         stock = self._supply(supply)
         periods = stock.shape[-1]
-        lowest = self.quantile(1e-11, periods)
+        lowest = self.quantile(DENSITY_TAIL, periods)
         excess = stock - np.cumsum(self.expected(periods))
         if np.array_equal(lowest, np.round(lowest)) and self._whole_numbered(periods):
             width = np.maximum(stock - lowest, 0)
             steps = range(int(width.max()) + 1)
             on_hand = sum(self.cdf(lowest + k) * np.clip(width - k, 0, 1) for k in steps)
         else:
-            top = np.clip(stock, lowest, self.quantile(1 - 1e-11, periods))
+            top = np.clip(stock, lowest, self.quantile(1 - DENSITY_TAIL, periods))
             width = top - lowest
-            inside = quad_vec(lambda u: self.cdf(lowest + u * width), 0, 1, epsabs=1e-10, norm="max", limit=500)[0]
+            inside = quad_vec(
+                lambda u: self.cdf(lowest + u * width), 0, 1, epsabs=10 * DENSITY_TAIL, norm="max", limit=500
+            )[0]
             on_hand = inside * width + np.maximum(stock - top, 0)
         return np.asarray(np.maximum(on_hand - excess, 0))
 

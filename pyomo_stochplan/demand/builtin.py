@@ -1,4 +1,4 @@
-"""The shared working of the built-in distributions: a closed form where there is one, and else tables."""
+"""What the built-in distributions share: a closed form where there is one, and else tables."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pyomo_stochplan._checks import Array, Numbers, first_where, whole
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.demand.arithmetic.closed_forms import Law
-from pyomo_stochplan.demand.arithmetic.convolution import Atoms, Density, Table
+from pyomo_stochplan.demand.arithmetic.convolution import Atoms, Density, TabulatedLaw
 from pyomo_stochplan.demand.arithmetic.sums import cumulative_tables
 from pyomo_stochplan.demand.base import Demand, Seed
 from pyomo_stochplan.errors import InputError
@@ -59,8 +59,8 @@ class BuiltIn(Demand):
     def _draw(self, generator: np.random.Generator, paths: int, periods: int) -> ArrayLike:
         raise NotImplementedError
 
-    def _tables(self, periods: int) -> list[Table]:
-        tables: list[Table] = self.__dict__.get("_cached_tables", [])
+    def _tables(self, periods: int) -> list[TabulatedLaw]:
+        tables: list[TabulatedLaw] = self.__dict__.get("_cached_tables", [])
         if len(tables) < periods:
             parts = [self._part(1)] * periods
             if not self.stationary:

@@ -10,16 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_stochplan._checks import LARGEST, Array, assign, whole
+from pyomo_stochplan._tolerances import TINY
 from pyomo_stochplan.demand.arithmetic.quantile_law import LEVELS, QuantileLaw, rounded
 from pyomo_stochplan.demand.builtin import BuiltIn
 from pyomo_stochplan.errors import InputError, UnsupportedError
 
 _CELLS = 1024
-"""Each period's distribution is cut into so many equally likely cells, and as many paths are threaded through them."""
+"""Each period's distribution is cut into so many equally likely cells, and each of as many paths takes one of them."""
 _EDGES = np.linspace(0, 1, _CELLS + 1)[:, None]
 _PLACES = (np.arange(_CELLS) * (np.sqrt(5) - 1) / 2 + 0.5) % 1
 """Evenly spread numbers between 0 and 1, one for each path."""
 _GAINS = np.linspace(-0.25, 1.5, 71)[:, None]
+"""The shares of a period's noise that may stay in the level."""
+_PULL_TO_NO_GAIN = 1e-6
+"""A penalty that chooses the smallest of the gains which fit equally well."""
 
 
 @cache
@@ -28,7 +32,7 @@ def _shuffle(period: int) -> Array:
 
 
 def _wanted_steps(values: Array) -> Array:
-    """Single periods' demands that fit the cumulative `values` (periods, cells) roughly, and lend the paths their look.
+    """Single periods' demands which roughly fit the cumulative `values` (periods, cells). The paths imitate them.
 
     They follow a local-level model: noise shaped like the first period that has any, of which a share stays in the
     level. That share is the one that best explains how the variance of cumulative demand grows.
@@ -45,8 +49,8 @@ def _wanted_steps(values: Array) -> Array:
     t = np.arange(periods)
     s0, s1, s2 = (np.cumsum(size**2 * t**power) for power in range(3))
     growth = s0 + 2 * _GAINS * (t * s0 - s1) + _GAINS**2 * (t * t * s0 - 2 * t * s1 + s2)
-    misfit = np.log(np.maximum(growth[:, random], 1e-300)) - np.log(variance[random] / variance[start])
-    gain = _GAINS[((misfit**2).sum(axis=1) + 1e-6 * _GAINS[:, 0] ** 2).argmin(), 0]
+    misfit = np.log(np.maximum(growth[:, random], TINY)) - np.log(variance[random] / variance[start])
+    gain = _GAINS[((misfit**2).sum(axis=1) + _PULL_TO_NO_GAIN * _GAINS[:, 0] ** 2).argmin(), 0]
     return np.maximum(mean[:, None] + noise + gain * (noise.cumsum(axis=0) - noise), 0)
 
 

@@ -11,11 +11,15 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from pyomo_stochplan._checks import Array, Numbers, assign, first_where, in_period_order, profile
+from pyomo_stochplan._tolerances import SAME
 from pyomo_stochplan.demand.arithmetic.closed_forms import NormalLaw
 from pyomo_stochplan.demand.arithmetic.convolution import Atoms, Density
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.builtin import BuiltIn, first
 from pyomo_stochplan.errors import InputError
+
+_LEAST_PIVOT = SAME / 10
+"""A period whose variance, given the earlier ones, is less than this share of its own is determined by them."""
 
 
 def _covariance(matrix: ArrayLike) -> Array:
@@ -32,7 +36,7 @@ def _covariance(matrix: ArrayLike) -> Array:
     if place := first_where(~np.isfinite(cov)):
         row, column = place
         raise InputError(f"Normal cov must be finite, but is {cov[row, column]} for periods {row + 1} and {column + 1}")
-    slack = 1e-9 * np.abs(cov).max()
+    slack = SAME * np.abs(cov).max()
     if np.abs(cov - cov.T).max() > slack:
         raise InputError("Normal cov must be symmetric")
     if (lowest := np.linalg.eigvalsh(cov)[0]) < -slack * len(cov):
@@ -129,7 +133,7 @@ class Normal(BuiltIn):
             weights, variances = np.eye(len(self.cov)), np.zeros(len(self.cov))
             for t in range(len(self.cov)):
                 column = self.cov[t:, t] - weights[t:, :t] @ (variances[:t] * weights[t, :t])
-                if column[0] > 1e-10 * self.cov[t, t]:
+                if column[0] > _LEAST_PIVOT * self.cov[t, t]:
                     variances[t], weights[t:, t] = column[0], column / column[0]
             inverse = linalg.solve_triangular(weights, np.eye(len(weights)), lower=True)
             self.__dict__["_cached_innovations"] = weights, variances, inverse

@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_stochplan._checks import Array, Numbers, assign, first_where, profile
+from pyomo_stochplan._tolerances import SAME, SUM_ERROR
 from pyomo_stochplan.demand.arithmetic.closed_forms import GammaLaw, Law, NegativeBinomialLaw, NormalLaw, PoissonLaw
 from pyomo_stochplan.demand.arithmetic.convolution import Atoms, Density, require_listable
 from pyomo_stochplan.demand.builtin import BuiltIn, first
+from pyomo_stochplan.demand.tolerances import DENSITY_TAIL, PMF_TAIL, SUMMAND_TAIL
 from pyomo_stochplan.errors import InputError
 
 
@@ -19,7 +21,7 @@ def _common(ratio: Array) -> float | None:
     """The value that all entries share, if they do."""
     if len(ratio) == 0:
         return None
-    return float(ratio[0]) if np.ptp(ratio) <= 1e-12 * ratio[0] else None
+    return float(ratio[0]) if np.ptp(ratio) <= SUM_ERROR * ratio[0] else None
 
 
 def _most_while_certain(mean: Array, spread: Array) -> Array:
@@ -31,7 +33,7 @@ def _count_pmf(mean: float, variance: float) -> tuple[Array, Array]:
     """Poisson or negative binomial probabilities, each from its neighbour's."""
     if mean == 0:
         return np.zeros(1), np.ones(1)
-    ratio = variance / mean if variance > mean * (1 + 1e-9) else 1.0
+    ratio = variance / mean if variance > mean * (1 + SAME) else 1.0
     reach = 9 * math.sqrt(variance)
     low, high = max(math.floor(mean - reach), 0), math.ceil(mean + reach + 40 * ratio)
     require_listable(high - low)
@@ -39,7 +41,7 @@ def _count_pmf(mean: float, variance: float) -> tuple[Array, Array]:
     logs = np.append(0, np.log((mean + (ratio - 1) * values[:-1]) / (ratio * values[1:])).cumsum())
     weights = np.exp(logs - logs.max())
     weights /= weights.sum()
-    kept = (weights.cumsum() > 1e-15) & (weights[::-1].cumsum()[::-1] > 1e-14)
+    kept = (weights.cumsum() > SUMMAND_TAIL) & (weights[::-1].cumsum()[::-1] > PMF_TAIL)
     return values[kept], weights[kept] / weights[kept].sum()
 
 
@@ -121,7 +123,7 @@ class NegativeBinomial(BuiltIn):
         assign(self, variance=profile(self.variance, "NegativeBinomial variance"))
         self._check_lengths()
         mean, variance = self._moments(self.horizon or 1)
-        if place := first_where((variance < mean * (1 - 1e-12)) | ((mean == 0) & (variance > 0))):
+        if place := first_where((variance < mean * (1 - SUM_ERROR)) | ((mean == 0) & (variance > 0))):
             (t,) = place
             raise InputError(
                 f"NegativeBinomial variance must be at least the mean, and zero if that is zero, but in period {t + 1} "
@@ -140,7 +142,7 @@ class NegativeBinomial(BuiltIn):
 
     def _law(self, periods: int) -> Law | None:
         mean, variance = self._moments(periods)
-        if (variance <= mean * (1 + 1e-9)).all():
+        if (variance <= mean * (1 + SAME)).all():
             return PoissonLaw(mean.cumsum())
         ratio = _common(variance[mean > 0] / mean[mean > 0])
         return None if ratio is None else NegativeBinomialLaw(mean.cumsum(), np.full(periods, ratio))
@@ -150,7 +152,7 @@ class NegativeBinomial(BuiltIn):
 
     def _draw(self, generator: np.random.Generator, paths: int, periods: int) -> ArrayLike:
         mean, variance = self._moments(periods)
-        mixed = variance > mean * (1 + 1e-9)
+        mixed = variance > mean * (1 + SAME)
         scale = np.where(mixed, variance / np.where(mixed, mean, 1) - 1, 1.0)
         return generator.poisson(np.where(mixed, generator.gamma(mean / scale, scale, (paths, periods)), mean))
 
@@ -194,7 +196,7 @@ class Gamma(BuiltIn):
         if sd[0] == 0:
             return Atoms(mean, np.ones(1))
         law = GammaLaw(mean, sd**2 / mean)
-        low, high = law.quantile(np.array([1e-12, 1 - 1e-12]))
+        low, high = law.quantile(np.array([DENSITY_TAIL / 10, 1 - DENSITY_TAIL / 10]))
         return Density(law.cdf, mean[0], sd[0], low, high)
 
     def _apply(self, function: str, argument: Array) -> Array:

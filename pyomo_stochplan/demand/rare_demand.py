@@ -20,7 +20,9 @@ from pyomo_stochplan.demand.builtin import BuiltIn, PerPeriod, is_built_in
 from pyomo_stochplan.errors import TooLargeError
 
 _MOST_LAWS = 24
-"""Only the largest demands are looked at. Among more, the rare demands of some are seen, and stand for the others'."""
+"""Only the largest demands are looked at. With more items, the sample has some rare demands anyway."""
+_LOWEST_LEVEL, _HIGHEST_LEVEL = 1e-6, 1 - 1e-10
+"""The levels between which every law gives an accurate quantile."""
 
 
 class _Draws(NamedTuple):
@@ -35,7 +37,7 @@ class _Draws(NamedTuple):
 
 
 def _draws(item: int, demand: BuiltIn, periods: int) -> Iterator[_Draws]:
-    """A path's demand as independent draws. A profile of one family is taken as so many of its busiest period."""
+    """A path's demand as independent draws. Demand that varies by period counts as repeats of its busiest period."""
     if demand.independent and demand.stationary:
         yield _Draws(item, demand, 0, 1, periods, periods * demand.expected(1)[0])
     elif isinstance(demand, PerPeriod):
@@ -61,7 +63,7 @@ class Unseen(NamedTuple):
 
 
 def unseen_demand(demands: Sequence[Demand], periods: int, paths: int, confidence: float) -> Unseen:
-    """The demands beyond the level that some draw of so many paths reaches, with a confidence.
+    """The demands above the highest level that, with this `confidence`, at least one of the `paths` reaches.
 
     A user's own class is left out, since a simulation asks nothing of it but samples.
     """
@@ -71,7 +73,7 @@ def unseen_demand(demands: Sequence[Demand], periods: int, paths: int, confidenc
     for item, demand, start, span, times, _ in heapq.nlargest(_MOST_LAWS, candidates, key=lambda draws: draws.volume):
         law, level = demand.after(start), ((1 - confidence) / 2) ** (1 / (paths * times))
         with contextlib.suppress(TooLargeError):  # it can be drawn from, though its values are too many to list
-            reached = law.quantile(min(max(level, 1e-6), 1 - 1e-10), span)
+            reached = law.quantile(min(max(level, _LOWEST_LEVEL), _HIGHEST_LEVEL), span)
             beyond = np.array([1 - law.cdf(reached)[-1], law.expected_shortage(reached)[-1]])
             squares[:, item] += (beyond * times / periods) ** 2
     return Unseen(*np.sqrt(squares))

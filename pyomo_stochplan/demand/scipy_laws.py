@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SAME
 from pyomo_stochplan.demand.arithmetic.closed_forms import GammaLaw, Law, NegativeBinomialLaw, NormalLaw, PoissonLaw
 from pyomo_stochplan.demand.builtin import BuiltIn
 from pyomo_stochplan.demand.normal import Normal
@@ -85,7 +86,7 @@ def closed_form_of(frozen: Frozen, mean: Array, variance: Array) -> BuiltIn | No
     def matches(law: Law, at: Array) -> bool:
         if family := _FAMILIES.get(family_name(frozen)):
             return type(law) is family  # without a comparison, which huge parameters would defeat
-        return np.allclose(frozen.cdf(at), law.cdf(at), rtol=0, atol=1e-9)
+        return np.allclose(frozen.cdf(at), law.cdf(at), rtol=0, atol=SAME)
 
     if not np.isinf(high).all():
         return None

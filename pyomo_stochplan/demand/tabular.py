@@ -20,9 +20,12 @@ from pyomo_stochplan._checks import (
     profile,
     whole,
 )
-from pyomo_stochplan.demand.arithmetic.convolution import Table, merge
+from pyomo_stochplan.demand.arithmetic.convolution import TabulatedLaw, merge
 from pyomo_stochplan.demand.builtin import BuiltIn
 from pyomo_stochplan.errors import InputError
+
+_TYPED_CHANCES = 1e-6
+"""How far probabilities may miss a sum of 1, so that thirds can be typed as 0.3333333."""
 
 
 class _Listed(BuiltIn):
@@ -56,7 +59,7 @@ class Discrete(_Listed):
         for value, weight in self.probabilities.items():
             key = number(value, "a value of Discrete")
             table[key] = table.get(key, 0.0) + number(weight, f"the Discrete probability of {value}")
-        if abs((total := sum(table.values())) - 1) > 1e-6:
+        if abs((total := sum(table.values())) - 1) > _TYPED_CHANCES:
             raise InputError(f"Discrete probabilities must sum to 1, not {total:.8g}")
         assign(self, probabilities=FrozenDict(sorted(table.items())))
 
@@ -132,11 +135,11 @@ class Scenarios(BuiltIn):
         values, counts = np.unique(self.paths[:, self._span(period) - 1], return_counts=True)
         return values, counts / counts.sum()
 
-    def _tables(self, periods: int) -> list[Table]:
-        tables: list[Table] = self.__dict__.get("_cached_tables", [])
+    def _tables(self, periods: int) -> list[TabulatedLaw]:
+        tables: list[TabulatedLaw] = self.__dict__.get("_cached_tables", [])
         if len(tables) < periods:
             totals = (merge(column, np.ones(len(column))) for column in self.paths[:, :periods].cumsum(axis=1).T)
-            tables = self.__dict__["_cached_tables"] = [Table(total.values, total.weights) for total in totals]
+            tables = self.__dict__["_cached_tables"] = [TabulatedLaw(total.values, total.weights) for total in totals]
         return tables[:periods]
 
     def _most(self, periods: int) -> Array:

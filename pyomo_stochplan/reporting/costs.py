@@ -1,4 +1,4 @@
-"""Where the cost lies, and how alternatives compare."""
+"""Pictures of a result's costs by kind, and of a comparison of policies."""
 
 from __future__ import annotations
 

@@ -10,11 +10,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pyomo_stochplan._checks import Array, is_sequence
+from pyomo_stochplan._tolerances import NOTHING
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.problems.transition import meet_demand
 from pyomo_stochplan.reporting.canvas import BLUE, GREY, INK, RED, Chart, Key, chosen, name_of, period_axis
 from pyomo_stochplan.reporting.service import line, replayed, thinned
-from pyomo_stochplan.reporting.stocks import Site, sites_of
+from pyomo_stochplan.reporting.stocks import SitePlan, sites_of
 from pyomo_stochplan.reporting.supply import FAN, fan_of
 from pyomo_stochplan.results.backtest import Backtest
 from pyomo_stochplan.results.performance import Performance, stock_paths_of
@@ -51,12 +52,12 @@ def _draw_stock(key: Key, stock: Stock, axes: Axes) -> None:
             steps = np.broadcast_to(np.array(limit, dtype=float), periods).repeat(2)
             axes.plot(edges, steps, "--", color=colour, lw=1.1, label=label)
     axes.axhline(0, color=GREY, lw=1, zorder=1)
-    has_backlog = (table.to_numpy() < -1e-9).any()
+    has_backlog = (table.to_numpy() < -NOTHING).any()
     axes.set(title=name_of(key), ylabel="On hand less backlog" if has_backlog else "Units on hand")
     period_axis(axes, 1, periods)
 
 
-def _planned_quantiles(site: Site, place: int) -> Array | None:
+def _planned_quantiles(site: SitePlan, place: int) -> Array | None:
     data, row, supply = site.data, site.rows[place], site.table("supply")[place]
     if data.certain[row]:
         return None
@@ -69,7 +70,7 @@ def _planned_quantiles(site: Site, place: int) -> Array | None:
     return np.quantile(stocks[1:], FAN, axis=1)
 
 
-def _plan_panel(site: Site, place: int, axes: Axes) -> None:
+def _plan_panel(site: SitePlan, place: int, axes: Axes) -> None:
     row, problem = site.rows[place], site.plan.problem
     stock = Stock(site.table("on_hand")[place] - site.table("backlog")[place], _planned_quantiles(site, place))
     if isinstance(problem, PlanningProblem):

@@ -18,7 +18,7 @@ from pyomo_stochplan.results.network_plans import SupplyChainPlan, TwoStagePlan
 from pyomo_stochplan.results.plan import Plan
 
 
-class Site(NamedTuple):
+class SitePlan(NamedTuple):
     """A site's own plan. `rows` are the items of `data` that the plan's `inventory` lists."""
 
     name: str
@@ -37,14 +37,14 @@ def problem_of(plan: Plan) -> Any:
     return plan.problem
 
 
-def sites_of(plan: Plan) -> Iterator[Site]:
+def sites_of(plan: Plan) -> Iterator[SitePlan]:
     for name, site_plan in (plan.sites if isinstance(plan, SupplyChainPlan) else {"": plan}).items():
         if isinstance(site_plan, TwoStagePlan):
             data = arrays_of(stages_of(problem_of(site_plan))[1])
-            yield Site(name, site_plan, data, [data.position[PRODUCT]])
+            yield SitePlan(name, site_plan, data, [data.position[PRODUCT]])
         else:
             data = arrays_of(problem_of(site_plan))
-            yield Site(name, site_plan, data, list(range(len(data.items))))
+            yield SitePlan(name, site_plan, data, list(range(len(data.items))))
 
 
 def with_achieved(cells: pd.DataFrame) -> pd.DataFrame:

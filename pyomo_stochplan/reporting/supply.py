@@ -10,12 +10,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import NOTHING
+from pyomo_stochplan._tolerances import NOTHING, PLAN_ERROR
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.problems.chain import network_of
 from pyomo_stochplan.problems.planning import arrays_of
 from pyomo_stochplan.reporting.canvas import BLUE, GREY, INK, ORANGE, RED, Chart, chosen, columns, name_of, period_axis
-from pyomo_stochplan.reporting.stocks import Site, problem_of, sites_of
+from pyomo_stochplan.reporting.stocks import SitePlan, problem_of, sites_of
 from pyomo_stochplan.results.network_plans import SupplyChainPlan, TwoStagePlan
 from pyomo_stochplan.results.plan import Plan, orders_of
 
@@ -26,8 +26,8 @@ def _quantiles(demand: DemandBatch) -> Array:
     return demand.quantile(FAN[:, None, None] + np.zeros(demand.total.shape))[:, 0]
 
 
-def fan_of(site: Site, row: int) -> Array:
-    """Quantiles of cumulative demand. An order up to a level makes good what came before, which counts at its mean."""
+def fan_of(site: SitePlan, row: int) -> Array:
+    """Quantiles of cumulative demand. Demand before an order-up-to counts at its mean."""
     data, orders = site.data, site.plan.order_up_to
     fan = _quantiles(data.demand.subset([row]))
     if orders is not None:
@@ -38,7 +38,7 @@ def fan_of(site: Site, row: int) -> Array:
     return fan
 
 
-def _supply_panel(site: Site, place: int, axes: Axes) -> None:
+def _supply_panel(site: SitePlan, place: int, axes: Axes) -> None:
     data, row = site.data, site.rows[place]
     periods, supply = np.array(data.periods), site.table("supply")[place]
     alone = data.length == 1  # a line needs two points
@@ -115,7 +115,7 @@ def loads(plan: Plan) -> Iterator[tuple[tuple[str, str], Load]]:
 
 def _load_panel(key: tuple[str, str], load: Load, axes: Axes) -> None:
     beyond = np.maximum(load.used - load.capacity, 0)
-    beyond[beyond <= 1e-6 * (1 + load.used)] = 0
+    beyond[beyond <= PLAN_ERROR * (1 + load.used)] = 0
     columns(axes, load.used - beyond, color=BLUE, label="Load")
     if beyond.any():
         columns(axes, beyond, bottom=load.used - beyond, color=ORANGE, label="Beyond capacity")

@@ -1,4 +1,4 @@
-"""The training of a dynamic policy: its cost and its bound, closing in."""
+"""The training of a dynamic policy: its cost and its lower bound after each round."""
 
 from __future__ import annotations
 

@@ -9,17 +9,16 @@ from scipy import special
 
 from pyomo_stochplan._bisection import least_whole_between
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import LEVEL_SLACK
+from pyomo_stochplan._tolerances import FLOAT_ERROR, LEVEL_SLACK, NOTHING, SOLVER_ERROR, TINY
 
-ROUNDING = 1e-9
-"""Supply this close below a possible demand covers it: sums of floats and solvers' answers are not exact."""
 _LARGE_SHAPE = 1e6
 _NORMAL_SHAPE = 1e12
 
 
 def covering(supply: Array) -> Array:
-    """Supply with the allowance for rounding added."""
-    return supply + np.clip(1e-7 * np.abs(supply), 1e-4 * ROUNDING, ROUNDING) + 1e-14 * np.abs(supply)
+    """Supply with an allowance added, so that it covers a demand which it misses only by a solver's rounding."""
+    size = np.abs(supply)
+    return supply + np.clip(SOLVER_ERROR * size, 1e-4 * NOTHING, NOTHING) + FLOAT_ERROR * size
 
 
 def _gamma_tail(shape: Array, point: Array, *, upper: bool) -> Array:
@@ -96,7 +95,7 @@ class NegativeBinomialLaw(NamedTuple):
     ratio: Array
 
     def _above(self, count: Array, extra_size: float = 0.0) -> Array:
-        size = np.maximum(self.mean / (self.ratio - 1), 1e-300) + extra_size
+        size = np.maximum(self.mean / (self.ratio - 1), TINY) + extra_size
         tail = special.betainc(np.maximum(count, 0) + 1, size, (self.ratio - 1) / self.ratio)
         return np.where(count < 0, 1.0, tail)
 

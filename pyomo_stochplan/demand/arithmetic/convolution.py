@@ -12,11 +12,13 @@ from scipy import fft
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan._tolerances import LEVEL_SLACK
+from pyomo_stochplan._tolerances import FLOAT_ERROR, LEVEL_SLACK, SAME, SUM_ERROR
 from pyomo_stochplan.demand.arithmetic.closed_forms import covering
 from pyomo_stochplan.errors import TooLargeError
 
 _MOST_VALUES = 20_000_000
+_FFT_NOISE = 4e-16
+"""An FFT's results are off by about this share of the largest one."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class Density:
         return self.mean - step * float(np.arange(len(weights)) @ weights), weights
 
 
-class Table:
+class TabulatedLaw:
     """One distribution as ascending values with weights. With `edges`, each weight is spread between two of them."""
 
     def __init__(self, values: Array, weights: Array, edges: Array | None = None) -> None:
@@ -106,7 +108,7 @@ def merge(values: Array, weights: Array) -> Atoms:
     """Atoms with equal values (up to rounding) joined, and impossible ones dropped."""
     order = np.argsort(values[weights > 0], kind="stable")
     values, weights = values[weights > 0][order], weights[weights > 0][order]
-    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > 1e-13 * np.abs(values))
+    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > 10 * FLOAT_ERROR * np.abs(values))
     return Atoms(values[starts], np.add.reduceat(weights, starts))
 
 
@@ -114,10 +116,10 @@ def common_step(values: Array) -> float | None:
     """The largest step of which every value is a whole multiple, if the values are simple fractions."""
     denominator = 1
     for value in np.unique(values[values != np.round(values)]):
-        if abs(value * denominator - round(value * denominator)) > 1e-8:
+        if abs(value * denominator - round(value * denominator)) > 10 * SAME:
             fraction = Fraction(float(value)).limit_denominator(10**5)
             denominator = math.lcm(denominator, fraction.denominator)
-            if denominator > 10**6 or abs(float(fraction) - value) > 1e-12 * max(1.0, abs(value)):
+            if denominator > 10**6 or abs(float(fraction) - value) > SUM_ERROR * max(1.0, abs(value)):
                 return None
     return max(int(np.gcd.reduce(np.round(values * denominator).astype(np.int64), initial=0)), 1) / denominator
 
@@ -129,4 +131,4 @@ def convolve(left: Array, right: Array) -> Array:
     size = len(left) + len(right) - 1
     padded = fft.next_fast_len(size, real=True)
     result = fft.irfft(fft.rfft(left, padded) * fft.rfft(right, padded), padded)[:size]
-    return np.where(result > 4e-16 * result.max(), result, 0.0)
+    return np.where(result > _FFT_NOISE * result.max(), result, 0.0)

@@ -14,7 +14,8 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan.demand.arithmetic.convolution import Atoms, Density, Table, convolve
+from pyomo_stochplan.demand.arithmetic.convolution import Atoms, Density, TabulatedLaw, convolve
+from pyomo_stochplan.demand.tolerances import PMF_TAIL
 
 _REACH = 2**14
 """A grid has so many points on each side of its centre."""
@@ -23,6 +24,7 @@ _INNER = slice(_REACH // 2, 3 * _REACH // 2 + 1)
 _COARSENING = 8
 _STEPS_PER_SPREAD = 500
 _NEGLIGIBLE_RETURN = 1e-8
+"""The largest chance, of leaving a grid and coming back into its inner half, at which that grid is still used."""
 
 
 def _quantile(part: Atoms | Density, level: float) -> float:
@@ -50,7 +52,7 @@ def _centred(part: Atoms | Density, centre: float, steps: Sequence[float]) -> At
     return Atoms((edges[:-1] + edges[1:]) / 2, np.maximum(weights, 0))
 
 
-class _Grid:
+class _SumOnGrid:
     """A running sum's probabilities on one grid, and the probability that has left the grid on each side."""
 
     def __init__(self, step: float) -> None:
@@ -90,7 +92,7 @@ class _Grid:
         return (_POINTS[_INNER] - 0.5) * self.step, (self.above + np.cumsum(self.weights[::-1])[::-1])[_INNER]
 
 
-def _joined(grids: Sequence[_Grid], centre: float, smooth: bool) -> Table:
+def _joined(grids: Sequence[_SumOnGrid], centre: float, smooth: bool) -> TabulatedLaw:
     edges, above = grids[0].survival()
     for grid in grids[1:]:
         coarse_edges, coarse_above = grid.survival()
@@ -98,12 +100,12 @@ def _joined(grids: Sequence[_Grid], centre: float, smooth: bool) -> Table:
         edges = np.concatenate([coarse_edges[before], edges, coarse_edges[after]])
         above = np.concatenate([coarse_above[before], above, coarse_above[after]])
     weights = -np.diff(np.minimum.accumulate(above))
-    first, last = np.flatnonzero(weights > 1e-14)[[0, -1]]
+    first, last = np.flatnonzero(weights > PMF_TAIL)[[0, -1]]
     edges = centre + edges[first : last + 2]
-    return Table((edges[:-1] + edges[1:]) / 2, weights[first : last + 1], edges if smooth else None)
+    return TabulatedLaw((edges[:-1] + edges[1:]) / 2, weights[first : last + 1], edges if smooth else None)
 
 
-def long_tailed_tables(parts: Sequence[Atoms | Density], lattice: float | None) -> Iterator[Table]:
+def long_tailed_tables(parts: Sequence[Atoms | Density], lattice: float | None) -> Iterator[TabulatedLaw]:
     """The distribution of the sum of the first t parts, for each t. `lattice` is a step that all their values share."""
     different = {id(part): part for part in parts}
     spreads = [_quantile(part, 0.75) - _quantile(part, 0.25) or part.sd for part in different.values()]
@@ -114,7 +116,7 @@ def long_tailed_tables(parts: Sequence[Atoms | Density], lattice: float | None) 
     require_memory(16.0 * _REACH * len(steps) * (2 * len(parts) + len(different)), "tabulating cumulative demand")
     medians = {key: _quantile(part, 0.5) for key, part in different.items()}
     centred = {key: _centred(part, medians[key], steps) for key, part in different.items()}
-    grids, centre, smooth = [_Grid(step) for step in steps], 0.0, False
+    grids, centre, smooth = [_SumOnGrid(step) for step in steps], 0.0, False
     for part in parts:
         for grid in grids:
             grid.add(centred[id(part)])

@@ -14,10 +14,10 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan.demand.arithmetic.convolution import Atoms, Density, Table, common_step, convolve, merge
+from pyomo_stochplan.demand.arithmetic.convolution import Atoms, Density, TabulatedLaw, common_step, convolve, merge
 from pyomo_stochplan.demand.arithmetic.long_tails import long_tailed_tables
+from pyomo_stochplan.demand.tolerances import SUMMAND_TAIL
 
-_NEGLIGIBLE = 1e-15
 _LATTICE_POINTS = 2**21
 _LISTED_SUMS = 2**20
 _STEPS_PER_SD = 1000
@@ -25,7 +25,7 @@ _FEWEST_STEPS_PER_SD = 250
 _GRID_POINTS = 2**18
 
 
-def _on_grid(parts: Sequence[Atoms | Density], step: float, smooth: bool) -> Iterator[Table]:
+def _on_grid(parts: Sequence[Atoms | Density], step: float, smooth: bool) -> Iterator[TabulatedLaw]:
     start, weights, stored = 0.0, np.ones(1), 0
     grids: dict[int, tuple[float, Array]] = {}
     for done, part in enumerate(parts, 1):
@@ -33,21 +33,21 @@ def _on_grid(parts: Sequence[Atoms | Density], step: float, smooth: bool) -> Ite
             grids[id(part)] = part.on_grid(step)
         first, addition = grids[id(part)]
         weights = convolve(weights, addition)
-        head = int(np.searchsorted(np.cumsum(weights), _NEGLIGIBLE))
-        tail = int(np.searchsorted(np.cumsum(weights[::-1]), _NEGLIGIBLE))
+        head = int(np.searchsorted(np.cumsum(weights), SUMMAND_TAIL))
+        tail = int(np.searchsorted(np.cumsum(weights[::-1]), SUMMAND_TAIL))
         start, weights = start + first + head * step, weights[head : len(weights) - tail]
         stored += len(weights)
         if done & (done - 1) == 0:
             require_memory(32.0 * (stored + len(weights) * (len(parts) - done)), "tabulating cumulative demand")
         values = start + step * np.arange(len(weights))
-        yield Table(values, weights, np.append(values, values[-1] + step) - step / 2 if smooth else None)
+        yield TabulatedLaw(values, weights, np.append(values, values[-1] + step) - step / 2 if smooth else None)
 
 
-def cumulative_tables(parts: Sequence[Atoms | Density]) -> list[Table]:
+def cumulative_tables(parts: Sequence[Atoms | Density]) -> list[TabulatedLaw]:
     """The distribution of the sum of the first t parts, for each t."""
     different = list({id(part): part for part in parts}.values())
     widest = max(part.width for part in different)
-    listed: list[Table] = []
+    listed: list[TabulatedLaw] = []
     discrete = [part for part in different if isinstance(part, Atoms)]
     lattice = None
     if len(discrete) == len(different):
@@ -59,7 +59,7 @@ def cumulative_tables(parts: Sequence[Atoms | Density]) -> list[Table]:
         if isinstance(part, Density) or (listed and len(total.values) * len(part.values) > _LISTED_SUMS):
             break
         total = merge(np.add.outer(total.values, part.values).ravel(), np.outer(total.weights, part.weights).ravel())
-        listed.append(Table(total.values, total.weights))
+        listed.append(TabulatedLaw(total.values, total.weights))
     if len(listed) == len(parts):
         return listed
     sd = math.sqrt(sum(part.sd**2 for part in parts[: len(listed) + 1]))

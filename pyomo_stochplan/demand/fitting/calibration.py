@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import TINY
 from pyomo_stochplan.demand.arithmetic.quantile_law import LEVELS, MEDIAN
 from pyomo_stochplan.demand.fitted import ordered_table
 from pyomo_stochplan.demand.fitting.ceilings import held_below
@@ -27,6 +28,8 @@ _FIRST_ERRATIC = int(np.searchsorted(VARIATIONS, 0.5)) + 1
 """The first class whose standard deviations are more than half of their forecasts."""
 _FASTEST_GROWTH = 1.5
 """The errors of a random walk's total grow as this power of its span, and no forecast's are taken to grow faster."""
+_OUTERMOST_LEVELS = 1e-4, 1 - 3e-5
+"""The levels that stand in for 0 and 1, at which the quantiles of the priors are infinite."""
 _TAILS = np.minimum(LEVELS[1:], 1 - LEVELS[:-1])
 
 
@@ -46,7 +49,7 @@ def _recent_window(items: int, season: int, span: int) -> int:
 @cache
 def _priors() -> Array:
     """Each class's quantiles of scores before any are seen: a gamma's skew, with the tails of Student's t."""
-    levels = np.clip(LEVELS, 1e-4, 1 - 3e-5)
+    levels = np.clip(LEVELS, *_OUTERMOST_LEVELS)
     table = np.zeros((IDLE + 1, len(LEVELS)))
     for kind, variation in [*enumerate(np.append(VARIATIONS, 2 * VARIATIONS[-1]) / np.sqrt(2)), (NEW, 0.3)]:
         normal = np.clip(special.stdtrit(4 if kind == NEW else 15, levels), -7, 7)
@@ -56,8 +59,10 @@ def _priors() -> Array:
 
 
 def _blend(prior: Array, sample: Array, independent: float) -> Array:
-    """Move rows of prior quantiles towards a sample's, step by step from the median out, as far as each tail's
-    number of independent scores bears."""
+    """Move rows of prior quantiles towards a sample's.
+
+    Each step between two levels moves further, the more independent scores lie in the tail beyond it.
+    """
     observed = np.quantile(sample.astype(float), LEVELS, method="weibull")
     evidence = np.maximum(independent * _TAILS - 1, 0)
     share = evidence / (evidence + 4)
@@ -68,22 +73,22 @@ def _blend(prior: Array, sample: Array, independent: float) -> Array:
 
 
 def _chance_bias(table: Array, chosen: Array, span: int) -> float:
-    """The part of the chosen scores' mean that is put down to chance.
+    """The part of the chosen scores' mean that is taken for sampling error.
 
-    Items have good and bad periods together. So the mean is only as sure as the origins agree on it, however many
-    items there are.
+    The items' errors in one period are correlated. So the variance of the mean is estimated from the differences
+    between origins, however many items there are.
     """
     counts, sums = chosen.sum(axis=1), np.where(chosen, np.clip(table, -3, 3), 0).sum(axis=1, dtype=float)
     mean = sums.sum() / counts.sum()
-    doubt = span * ((sums - mean * counts) ** 2).sum() / counts.sum() ** 2
-    return float(mean * doubt / (doubt + mean**2 + 1e-30))
+    variance = span * ((sums - mean * counts) ** 2).sum() / counts.sum() ** 2
+    return float(mean * variance / (variance + mean**2 + TINY))
 
 
 def _pooled(table: Array, chosen: Array, season: int, chance_bias: float) -> Array:
     """The chosen scores of a table by origin and item, less their `chance_bias`.
 
-    Errors from less than a whole cycle share a bias that the rest of the cycle may reverse. So they also count with
-    what the items have in common at each origin turned the other way.
+    Errors from less than a whole cycle share a bias that the rest of the cycle may reverse. So each score counts
+    twice: as it is, and with the sign of the items' mean error at its origin reversed.
     """
     counts = chosen.sum(axis=1, keepdims=True)
     if counts.sum() ** 2 >= 0.9 * season * (counts**2).sum():
@@ -98,7 +103,7 @@ def _class_shape(prior: Array, table: Array, kinds: Array, kind: int, span: int,
     chosen = seen & (kinds == kind)
     if chosen.sum() < _ENOUGH * span:
         chosen = seen & (np.abs(kinds - kind) <= 1)
-    # The dither of whole numbers reaches the root of 3 even where nothing was sold.
+    # The dither that is added to whole numbers gives scores of up to sqrt(3), even where nothing was sold.
     if not chosen.any() or (kind == IDLE and table[chosen].max() <= np.sqrt(3)):
         return prior, 0
     chance_bias = _chance_bias(table, chosen, span) if kind < _FIRST_ERRATIC else 0.0
@@ -128,10 +133,10 @@ def _widen_gradually(deviations: Array, total: Array) -> None:
     """Let each period widen a total's quantiles (items, periods, levels) only in proportion to its share of the total.
 
     Each span's quantiles are estimated apart, so their tails differ by chance. A fill rate reads that difference as
-    the demand of one period, and in a quiet period after a peak it would chase it to the end of the tail.
+    the demand of one period, and in a quiet period after a peak it would ask for supply far out in the tail.
     """
     periods = total.shape[1]
-    size = np.diff(total, prepend=0.0) + 0.02 * total / np.arange(1, periods + 1) + 1e-300
+    size = np.diff(total, prepend=0.0) + 0.02 * total / np.arange(1, periods + 1) + TINY
     share = _FASTEST_GROWTH * size / size.cumsum(axis=1)
     for t in range(1, periods):
         most = deviations[:, t - 1] + share[:, t, None] * np.abs(deviations[:, t])

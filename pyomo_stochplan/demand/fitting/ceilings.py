@@ -1,4 +1,4 @@
-"""What an item's own record allows, whatever the errors of other items suggest."""
+"""Limits from an item's own history: the chance that it is still on sale, and a ceiling on its quantiles."""
 
 from __future__ import annotations
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.demand.fitting.smoothing import Forecasts
+from pyomo_stochplan._tolerances import NOTHING, SAME
+from pyomo_stochplan.demand.fitting.smoothing import PointForecasts
 
 _FORGETTING, _LEAST_FORGETTING = 0.07, 0.02
 """The share of an item's squared errors that is dropped each period: if it always sells, and if it seldom does."""
@@ -19,6 +20,8 @@ _SURPRISE = 5.0
 """In the variance of an item that sells in most periods, no error counts as more than so many standard deviations."""
 _LEAST_BACKGROUND = 0.6
 """The share of today's background that past errors are taken to have had, at the least."""
+_LEAST_TOTAL = 1e-100
+"""It stands in for a forecast of zero as a divisor, and is large enough for no quotient to overflow."""
 _WORST = 15.0
 """Scores are cut here, so that one item's launch does not become every item's tail."""
 INTERMITTENT = 0.25
@@ -26,7 +29,7 @@ INTERMITTENT = 0.25
 VARIATIONS = 2.0 ** np.arange(-4, 3)
 """The coefficients of variation that part the classes of scores."""
 NEW, IDLE = len(VARIATIONS) + 2, len(VARIATIONS) + 4
-"""Two more classes, which are nobody's neighbours: items with few errors, and items that are not on sale."""
+"""Two more classes, which are never pooled with others: items with few errors, and items that are not on sale."""
 
 
 class Scores(NamedTuple):
@@ -86,7 +89,7 @@ class _Variance:
     today's background. Otherwise a first sale after a run of zeros would be divided by next to nothing.
     """
 
-    def __init__(self, values: Array, forecasts: Forecasts, whole: Array) -> None:
+    def __init__(self, values: Array, forecasts: PointForecasts, whole: Array) -> None:
         self.whole, self.background = whole, _LEAST_BACKGROUND * forecasts.background
         observations, zeros = (
             np.vstack([np.zeros(len(whole)), np.cumsum(chosen, axis=0)]) for chosen in (values >= 0, values == 0)
@@ -119,7 +122,7 @@ class _Variance:
         return factor
 
     def of_span(self, span: int, shorter: Array, error: Array, total: Array, spread: Array) -> Array:
-        """The factors of the next `shorter` span, moved towards this span's as far as its errors bear."""
+        """The factors of the next `shorter` span, moved towards this span's own as its errors grow in number."""
         square = np.minimum(error**2, _SURPRISE**2 * (shorter * spread + self._least_variance(total)))
         terms, memory = [square, spread, np.ones(error.shape)], self.memory ** (span**-0.5)
         squares, spreads, number = _discounted(terms, ~np.isnan(error), span, memory)
@@ -128,7 +131,7 @@ class _Variance:
         return (1 - share) * shorter + share * squares / np.where(spreads > 0, spreads, 1)
 
 
-def score(values: Array, forecasts: Forecasts, spans: Array, whole: Array, window: int, periods: int) -> Scores:
+def score(values: Array, forecasts: PointForecasts, spans: Array, whole: Array, window: int, periods: int) -> Scores:
     """Standardise the latest `window` errors of each span, each by what was known when its forecast was made."""
     origins, items = len(values) + 1, values.shape[1]
     window = min(window, origins)
@@ -146,14 +149,14 @@ def score(values: Array, forecasts: Forecasts, spans: Array, whole: Array, windo
         else:
             factor = learner.of_span(span, factor, error, total, spread)
         sd = np.sqrt(factor * spread + whole / 12)
-        kind = np.searchsorted(VARIATIONS, sd / np.maximum(total, 1e-100))
+        kind = np.searchsorted(VARIATIONS, sd / np.maximum(total, _LEAST_TOTAL))
         kind = np.where(spread > 0, np.where(learner.errors < _YOUNG, NEW, kind), IDLE)
-        usable = sd > 1e-9 * total
+        usable = sd > SAME * total
         standard = np.where(usable, (error + dither) / np.where(usable, sd, 1), np.nan)
         latest = slice(max(origins - span - window, 0), max(origins - span, 0))
         rows = slice(window - (latest.stop - latest.start), window)
         scores[rows, :, column], kinds[rows, :, column] = np.clip(standard[latest], -_WORST, _WORST), kind[latest]
         factors[:, column], kind_now[:, column] = factor[-1], kind[-1]
     variance = between(factors, spans, periods) * forecasts.future_spread[:, :periods]
-    sd = np.sqrt(variance + whole[:, None] / 12 * ((variance > 1e-18) | (kind_now[:, :1] == IDLE)))
+    sd = np.sqrt(variance + whole[:, None] / 12 * ((variance > NOTHING**2) | (kind_now[:, :1] == IDLE)))
     return Scores(scores, kinds, forecasts.future_total[:, :periods], sd, kind_now)

@@ -17,7 +17,7 @@ from pyomo_stochplan.demand.fitted import Fitted
 from pyomo_stochplan.demand.fitting import calibration, own_forecast
 from pyomo_stochplan.demand.fitting.ceilings import ceilings
 from pyomo_stochplan.demand.fitting.error_scores import Scores, score, spans_for
-from pyomo_stochplan.demand.fitting.fit_table import Evidence, count_of, fit_table, wild_figures_warning
+from pyomo_stochplan.demand.fitting.fit_table import FittedHistory, count_of, fit_table, wild_figures_warning
 from pyomo_stochplan.demand.fitting.history import as_table, find_season, regular, since_launch
 from pyomo_stochplan.demand.fitting.outliers import limit_wild_figures
 from pyomo_stochplan.demand.fitting.smoothing import smooth
@@ -82,7 +82,7 @@ def wild_figures_in(history: pd.DataFrame, season: int | None) -> str | None:
     given = since_launch(history.to_numpy())
     season, whole_units = season or _season_of(given), _whole_units(given)
     used = limit_wild_figures(given, season, whole_units)
-    return wild_figures_warning(Evidence(history.index, history.columns, given, used, whole_units, season))
+    return wild_figures_warning(FittedHistory(history.index, history.columns, given, used, whole_units, season))
 
 
 def _require_memory(history_shape: tuple[int, ...], periods: int, spans: int, window: int) -> None:
@@ -94,7 +94,7 @@ def _require_memory(history_shape: tuple[int, ...], periods: int, spans: int, wi
     require_memory(needed, f"fitting {items:,} items for {periods:,} periods")
 
 
-def _fitted(evidence: Evidence, periods: int, window: int, forecast: tuple[Array, Array] | None) -> Fits:
+def _fitted(evidence: FittedHistory, periods: int, window: int, forecast: tuple[Array, Array] | None) -> Fits:
     """Forecast, score and calibrate. `forecast` is the user's own, with its errors."""
     items, spans, whole_units = len(evidence.items), spans_for(periods), evidence.whole
     chunks = [slice(start, start + _CHUNK) for start in range(0, items, _CHUNK)]
@@ -191,7 +191,7 @@ def fit(
     whole_units = _whole_units(given)
     cycle = season if forecast is None else calendar or 1
     used = limit_wild_figures(given, cycle, whole_units, foreseen) if limit_wild else given
-    evidence = Evidence(table.index, table.columns, given, used, whole_units, season)
+    evidence = FittedHistory(table.index, table.columns, given, used, whole_units, season)
     fits = _fitted(evidence, periods, window, None if forecast is None else (coming, missed + (used - given)))
     if limit_wild and (message := wild_figures_warning(evidence)):
         warnings.warn(message, ServiceWarning, stacklevel=2)

@@ -1,4 +1,4 @@
-"""The account of a fit: what was found for each item, and which items a planner should look at."""
+"""The table that describes a fit: what was found for each item, and which items a planner should look at."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SAME
 from pyomo_stochplan.demand.fitting.error_scores import INTERMITTENT
 
 _SHORT = 6
@@ -23,7 +24,7 @@ _NAMED = 5
 """The number of figures that a warning spells out."""
 
 
-class Evidence(NamedTuple):
+class FittedHistory(NamedTuple):
     """A history, and what `fit` made of it.
 
     Attributes:
@@ -56,7 +57,7 @@ def _quantity(value: float) -> str:
     return f"{value:,.0f}" if value >= 1e5 else f"{value:,.6g}"
 
 
-def _figure(evidence: Evidence, row: int, column: int) -> str:
+def _figure(evidence: FittedHistory, row: int, column: int) -> str:
     """A figure with its period, such as "19,000 in 2024-03"."""
     label = evidence.periods[row]
     if isinstance(label, pd.Timestamp) and label == label.normalize():
@@ -66,7 +67,7 @@ def _figure(evidence: Evidence, row: int, column: int) -> str:
     return f"{_quantity(evidence.given[row, column])} in {label}"
 
 
-def _limited(evidence: Evidence) -> Iterator[tuple[int, str]]:
+def _limited(evidence: FittedHistory) -> Iterator[tuple[int, str]]:
     """The column and the description of each wild figure, from the one that moved furthest."""
     moved = np.abs(evidence.given - evidence.used)
     rows, columns = np.nonzero(moved > 0)
@@ -75,7 +76,7 @@ def _limited(evidence: Evidence) -> Iterator[tuple[int, str]]:
         yield column, f"{_figure(evidence, row, column)} is counted as {_quantity(evidence.used[row, column])}"
 
 
-def wild_figures_warning(evidence: Evidence) -> str | None:
+def wild_figures_warning(evidence: FittedHistory) -> str | None:
     """The text that names the figures which were limited, and the large sales on which a whole fit rests."""
     found = list(_limited(evidence))
     sales = np.nan_to_num(evidence.given)
@@ -92,7 +93,7 @@ def wild_figures_warning(evidence: Evidence) -> str | None:
     return f"the history has {count_of(len(found), 'lone wild figure')} to check: {'; '.join(named)}"
 
 
-def _shifts(evidence: Evidence) -> Iterator[tuple[int, str]]:
+def _shifts(evidence: FittedHistory) -> Iterator[tuple[int, str]]:
     """Items whose latest figures all lie far from those of the cycle before, and from the same time a cycle ago."""
     lag = evidence.season * -(-12 // evidence.season)
     if len(evidence.used) < lag + _RECENT:
@@ -109,7 +110,7 @@ def _shifts(evidence: Evidence) -> Iterator[tuple[int, str]]:
         )
 
 
-def _reasons(evidence: Evidence, on_sale: Array) -> Iterator[tuple[int, str]]:
+def _reasons(evidence: FittedHistory, on_sale: Array) -> Iterator[tuple[int, str]]:
     """Each reason to look at an item, with the item's column."""
     for column, text in _limited(evidence):
         yield column, f"wild figure: {text}"
@@ -131,7 +132,7 @@ def _reasons(evidence: Evidence, on_sale: Array) -> Iterator[tuple[int, str]]:
         yield column, f"out of date: no figure for the last {count_of(int(known[::-1, column].argmax()), 'period')}"
 
 
-def _flags(evidence: Evidence, on_sale: Array) -> list[str]:
+def _flags(evidence: FittedHistory, on_sale: Array) -> list[str]:
     reasons = defaultdict(list)
     for column, reason in _reasons(evidence, on_sale):
         reasons[column].append(reason)
@@ -142,7 +143,7 @@ def _models(table: pd.DataFrame) -> list[str]:
     """Name the parts of each item's model that move its forecast by a good share of the noise."""
     if "trend" not in table:
         return ["own forecast"] * len(table)
-    notable = table["sd"] / 2 + 1e-9 * table["level"]
+    notable = table["sd"] / 2 + SAME * table["level"]
     parts = {
         "trend": 12 * table["trend"].abs() > notable,
         "season": table["seasonality"] * table["level"] / 2 > notable,
@@ -154,7 +155,7 @@ def _models(table: pd.DataFrame) -> list[str]:
     return list(np.where(table["zeros"] == 1, "no demand", names))
 
 
-def fit_table(evidence: Evidence, facts: dict[str, Array], on_sale: Array) -> pd.DataFrame:
+def fit_table(evidence: FittedHistory, facts: dict[str, Array], on_sale: Array) -> pd.DataFrame:
     """The table that `Fits` describes. `facts` are its columns from `level` to `errors`."""
     observations = (~np.isnan(evidence.given)).sum(axis=0)
     columns = {

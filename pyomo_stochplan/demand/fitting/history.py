@@ -11,6 +11,7 @@ import pandas as pd
 
 from pyomo_stochplan._checks import LARGEST, Array, has_row_numbers, is_sequence, label, number, period_order
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan._tolerances import TINY
 from pyomo_stochplan.errors import InputError
 
 _DAY = 86_400.0
@@ -144,7 +145,7 @@ def find_season(values: Array) -> int:
     changes = np.diff(values, axis=0)
     seen = ~np.isnan(changes)
     changes = np.nan_to_num(changes - np.nansum(changes, axis=0) / np.maximum(seen.sum(axis=0), 1))
-    changes /= np.sqrt(np.maximum((changes**2).sum(axis=0) / np.maximum(seen.sum(axis=0), 1), 1e-300))
+    changes /= np.sqrt(np.maximum((changes**2).sum(axis=0) / np.maximum(seen.sum(axis=0), 1), TINY))
     best, strongest = 1, 0.0
     for length in _USUAL_SEASONS:
         if 2 * length <= len(values) and (pairs := int((seen[length:] & seen[:-length]).sum())):

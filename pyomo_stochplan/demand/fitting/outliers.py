@@ -1,4 +1,4 @@
-"""Finding the lone wild figures of a history, such as typing errors, and limiting them.
+"""Finding and limiting a history's isolated outliers, such as typing errors. The manual calls them wild figures.
 
 A figure is compared with the sales around it, and with those at the same time of other years. So a shift in level is
 not wild, since the next period confirms it, and neither is a peak that comes every year. Distances are logarithms of

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array, known
+from pyomo_stochplan._tolerances import TINY
 from pyomo_stochplan.demand.fitting.history import as_table, in_time_order
-from pyomo_stochplan.demand.fitting.smoothing import Forecasts, background
+from pyomo_stochplan.demand.fitting.smoothing import PointForecasts, background
 from pyomo_stochplan.errors import InputError
 
 
@@ -65,13 +66,13 @@ def _gain(change: Array, error: Array) -> Array:
     """The share of each error by which the forecast then moved; zero unless it is two standard errors above that."""
     seen = ~np.isnan(change)
     change, error = np.where(seen, change, 0), np.where(seen, error, 0)
-    squares = np.maximum((error**2).sum(axis=0), 1e-300)
+    squares = np.maximum((error**2).sum(axis=0), TINY)
     gain = (change * error).sum(axis=0) / squares
     residual = ((change - gain * error) ** 2).sum(axis=0) / np.maximum(seen.sum(axis=0) - 1, 1)
     return np.where(gain * np.sqrt(squares) > 2 * np.sqrt(residual), np.minimum(gain, 1), 0)
 
 
-def replay(values: Array, forecast: Array, errors: Array, spans: Array) -> tuple[Forecasts, dict[str, Array]]:
+def replay(values: Array, forecast: Array, errors: Array, spans: Array) -> tuple[PointForecasts, dict[str, Array]]:
     """Rebuild the forecasts of every origin from their errors.
 
     Past the last lead that is given, a forecast is taken to have been that of the last lead, less what it had learnt
@@ -94,5 +95,5 @@ def replay(values: Array, forecast: Array, errors: Array, spans: Array) -> tuple
             each = forecast[np.minimum(ahead, len(forecast) - 1)]
         totals, spreads = each.cumsum(axis=0).T, ((each + typical[origin]).cumsum(axis=0) * growth).T
         total[origin], spread[origin] = totals[:, spans - 1], spreads[:, spans - 1]
-    forecasts = Forecasts(total, spread, totals, spreads, typical, on_sale=np.ones(items))
+    forecasts = PointForecasts(total, spread, totals, spreads, typical, on_sale=np.ones(items))
     return forecasts, {"level": forecast[0], "smoothing": gain}

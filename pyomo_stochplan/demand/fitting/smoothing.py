@@ -1,7 +1,7 @@
 """Point forecasts from every origin of a history, each made from the earlier periods alone.
 
-A few exponential smoothing models run side by side as Kalman filters, which gives them a sound start and lets them
-step over gaps. The forecast is their average, weighted by their recent likelihood.
+A few exponential smoothing models run side by side as Kalman filters, so they need no starting values and can skip
+missing periods. The forecast is their average, weighted by their recent likelihood.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SAME, SUM_ERROR, TINY
 from pyomo_stochplan.demand.fitting.ceilings import activity
 
 _MEMORY = 0.97
@@ -22,17 +23,20 @@ _BACKGROUND_FORGETTING = 0.15
 _OFF_SEASON = 0.2
 """Where the seasonal index is below this, a period without demand says nothing about the level."""
 _WEIGHTS = (0.03, 0.1, 0.2, 0.4, 0.7, 0.95)
+"""The smoothing weights of the models."""
+_TRENDS = ((0.99, 0.003, 1e-5), (0.9, 0.02, 0.01))
+"""A steady trend and a changing one: the damping, and the variances of the first slope and of its shocks."""
 
 
 class _Model(NamedTuple):
     """slope' = damping slope + shock, level' = level + damping slope + shock, demand = level + noise.
 
     Variances are in units of the noise. `level_shock`, `both_shock` and `slope_shock` are the shocks' covariances.
-    `weight` is the latest period's weight in the level, and `unrest` is how much the prior holds against the model.
+    `weight` is the latest period's weight in the level, and `penalty` lowers the model's prior probability.
     """
 
     weight: Array
-    unrest: Array
+    penalty: Array
     damping: Array
     trending: Array
     first_slope: Array
@@ -47,7 +51,7 @@ def _models() -> _Model:
     for weight in _WEIGHTS:
         shock = weight**2 / (1 - weight)
         models.append((weight, weight, 0, 0, 0, shock, 0, 0))
-        for damping, first, change in ((0.99, 0.003, 1e-5), (0.9, 0.02, 0.01)):
+        for damping, first, change in _TRENDS:
             first, change = first * (1 + shock), change * (1 + shock)
             models.append((weight, weight + 0.1, damping, 1, first, shock + change, change, change))
         if weight >= 0.4:
@@ -60,7 +64,7 @@ def _models() -> _Model:
     return _Model(*np.array(models).T)
 
 
-class Forecasts(NamedTuple):
+class PointForecasts(NamedTuple):
     """Forecasts of the total demand of each span of periods.
 
     Attributes:
@@ -142,10 +146,10 @@ class _Season:
             self._add(t, average, present >= self.length / 2)
         seen = self.base > 0
         raw = np.where(seen, self.demand / np.where(seen, self.base, 1), 1.0)
-        raw /= np.maximum(raw.mean(axis=1, keepdims=True), 1e-9)
+        raw /= np.maximum(raw.mean(axis=1, keepdims=True), SAME)
         variation = ((raw - 1) ** 2).mean(axis=1)
-        by_chance = self.misses / np.maximum(self.trials, 1e-9) * (seen / np.maximum(self.count, 1)).mean(axis=1)
-        real = np.clip(1 - by_chance / np.maximum(variation, 1e-12), 0, 1)
+        by_chance = self.misses / np.maximum(self.trials, SAME) * (seen / np.maximum(self.count, 1)).mean(axis=1)
+        real = np.clip(1 - by_chance / np.maximum(variation, SUM_ERROR), 0, 1)
         # Until a second cycle tests the indices they count by half, and a sale or two make no season at all.
         untested = 0.5 * np.clip((np.count_nonzero(self.demand, axis=1) - 1) / 3, 0, 1)
         self.index = 1 + ((self.trials * real + untested) / (self.trials + 1))[:, None] * (raw - 1)
@@ -195,9 +199,9 @@ class _Filters:
 
         The prior favours calm models, and far more so for sparse demand, where one order looks like a new level.
         """
-        floor = 1e-12 * _highest(self.squares) + 1e-300
+        floor = SUM_ERROR * _highest(self.squares) + TINY
         zeros = self.zeros / np.maximum(self.errors, 1)
-        prior = -0.7 * self.model.trending - (3 + 50 * zeros) * self.model.unrest
+        prior = -0.7 * self.model.trending - (3 + 50 * zeros) * self.model.penalty
         score = prior - 0.35 * (self.errors * np.log(self.squares + floor) + self.log_variances)
         shares = np.exp(score - _highest(score))
         return shares / np.einsum("gim->i", shares)[:, None]
@@ -241,19 +245,19 @@ class _Filters:
         self.errors = keep * self.errors + used
         self.zeros = keep * self.zeros + (used & (value == 0))
 
-        telling = used & ((value > 0) | (index > _OFF_SEASON))
-        gain = (telling * index) / variance
+        informative = used & ((value > 0) | (index > _OFF_SEASON))
+        gain = (informative * index) / variance
         to_level, to_slope = gain * self.p_level, gain * self.p_both
         level = self.level + to_level * error
         self.slope += to_slope * error
-        # A level that falls by more than half takes its slope down with it, or the slope would swamp what is left.
+        # Where a level falls by more than half, its slope shrinks in proportion, or it would dominate the forecast.
         fallen = np.flatnonzero(2 * level < self.level)
         self.slope.ravel()[fallen] *= 2 * level.ravel()[fallen] / self.level.ravel()[fallen]
         self.level = level
         self.p_slope -= to_slope * index * self.p_both
-        doubt_left = 1 - to_level * index
-        self.p_level *= doubt_left
-        self.p_both *= doubt_left
+        variance_left = 1 - to_level * index
+        self.p_level *= variance_left
+        self.p_both *= variance_left
 
     def _advance(self) -> None:
         """Move the states on to the next period."""
@@ -280,7 +284,7 @@ def _drop_first_cycle(total: Array, values: Array, season: int, seasonal: Array)
     total[:-1][early & seasonal & (before > 2 * since) & (late.sum(axis=0) >= max(season, 12))] = np.nan
 
 
-def smooth(values: Array, season: int, spans: Array) -> tuple[Forecasts, dict[str, Array]]:
+def smooth(values: Array, season: int, spans: Array) -> tuple[PointForecasts, dict[str, Array]]:
     """Forecast `values` (periods, items; NaN where missing), and describe each item's model at the last origin."""
     periods, items = values.shape
     horizon, groups = int(spans[-1]), 2 if 1 < season < periods else 1
@@ -307,4 +311,4 @@ def smooth(values: Array, season: int, spans: Array) -> tuple[Forecasts, dict[st
         "seasonality": shares[1:].sum(axis=(0, 2)) * np.ptp(seasons.index, axis=1),
         "smoothing": (shares * filters.model.weight).sum(axis=(0, 2)),
     }
-    return Forecasts(total, spread, totals, spreads, typical, on_sale[-1]), facts
+    return PointForecasts(total, spread, totals, spreads, typical, on_sale[-1]), facts

@@ -45,7 +45,7 @@ def read_bytes(path: Path, max_megabytes: float) -> bytes:
 
 
 def _marked(data: bytes) -> str | None:
-    """The encoding that a byte-order mark gives, or that the zero bytes of UTF-16 betray."""
+    """The encoding that a byte-order mark gives, or else UTF-16 if every other byte is zero."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

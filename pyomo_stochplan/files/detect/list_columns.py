@@ -176,7 +176,7 @@ class Candidates:
         open_to_it = [column for column, found in evidence.items() if found >= Evidence.NONE and column not in money]
         named = [column for column in open_to_it if evidence[column] == Evidence.WEAK]
         unnamed = [column for column in open_to_it if column not in named]
-        if named:  # a flag is no rival
+        if named:  # a column of 0 and 1 is not the quantity
             unnamed = [column for column in unnamed if not np.isin(self._numbers(column), (0, 1)).all()]
         rivals = sorted(named + unnamed, key=lambda column: not self._is_whole(column))
         proved = [column for column in rivals if any(self._is_product(total, column) for total in money)]

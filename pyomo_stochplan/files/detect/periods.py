@@ -23,7 +23,7 @@ _LONGEST_GAP = 10_000
 _MOST_PERIODS = 100_000
 """The most periods of a history in which most are gaps."""
 _YEAR_END = 11
-"""A count of periods that gets so far may start again."""
+"""Numbers of periods that reach this may start again with a new year, as in 11, 12, 1."""
 _ASK = "pass frequency='day', 'week', 'month', 'quarter' or 'year'"
 
 
@@ -59,7 +59,7 @@ def _ordinals(days: Array, frequency: str) -> Array:
 
 
 def native_frequency(dates: Dates, listed: bool) -> str | None:
-    """The length of the file's own periods, if its dates keep a rhythm."""
+    """The length of the file's own periods, if its dates are regular."""
     days = np.unique(dates.days)
     unit, gaps = dates.unit, np.diff(days).astype(int)
     months = np.diff(days.astype("datetime64[M]")).astype(int)
@@ -113,7 +113,7 @@ def _warn_of_ends(labels: Sheet, dates: Dates, index: pd.PeriodIndex) -> None:
 
 
 def dated(labels: Sheet, dates: Dates, native: str | None, frequency: str | None, listed: bool) -> Periods:
-    """The periods of dates that keep the rhythm `native`. In a `listed` history, a date without a line is no gap."""
+    """The periods of dates whose own frequency is `native`. In a `listed` history, a date without a line is no gap."""
     if (chosen := frequency or native) is None:
         labels.fail(f"the dates keep no rhythm, so the length of a period is unclear: {_ASK}")
     shortest = dates.unit if listed or native is None else native
@@ -135,7 +135,7 @@ def dated(labels: Sheet, dates: Dates, native: str | None, frequency: str | None
 
 
 def _in_time(labels: Sheet, numbers: Array) -> Array:
-    """The order of periods such as Nov, Dec, Jan or W3, W1, W2: the file's if it runs on, and else the only one."""
+    """The order of periods such as Nov, Dec, Jan or W3, W1, W2: the file's over a new year, and else by number."""
     steps, unbroken = np.diff(numbers), (np.diff(np.sort(numbers)) == 1).all()
     if (steps > 0).all() or (steps == -1).all() or (unbroken and numbers.max() < _YEAR_END):
         return np.argsort(numbers)

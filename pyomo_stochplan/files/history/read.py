@@ -125,7 +125,7 @@ def _in_periods(figures: HistoryFigures, options: ReadingOptions) -> tuple[Histo
         periods = undated(labels, frequency)
         end = time[past].max() + 1
         return figures, Periods(periods.labels[:end], time[past], periods.incomplete[:end])
-    # The periods to come still show the file's rhythm, where too few have passed.
+    # The frequency is judged from all the dates, blank periods included, since too few may have figures.
     native = native_frequency(dates, listed)
     labels = labels.part(columns=past) if layout.kind == "rows" else labels.part(past)
     return figures, dated(labels, dates._replace(days=dates.days[past]), native, frequency, listed)

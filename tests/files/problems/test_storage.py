@@ -14,7 +14,7 @@ from pyomo_stochplan.files.problems import schema
 from pyomo_stochplan.files.problems.schema import CLASSES, PROBLEMS
 from support import single
 
-SAVED = Path(__file__).parent / "format1"
+SAVED = Path(__file__).parents[1] / "format1"
 TYPED = """
 format = 1
 periods = 2
