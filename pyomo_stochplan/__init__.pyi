@@ -1,8 +1,8 @@
-from .blocks.chain import SupplyChainBlock as SupplyChainBlock
-from .blocks.lane import LaneBlock as LaneBlock
-from .blocks.planning import PlanningBlock as PlanningBlock
-from .blocks.service import ServiceLevelBlock as ServiceLevelBlock
-from .blocks.two_stage import TwoStageBlock as TwoStageBlock
+from .blocks.chain_block import SupplyChainBlock as SupplyChainBlock
+from .blocks.lane_block import LaneBlock as LaneBlock
+from .blocks.planning_block import PlanningBlock as PlanningBlock
+from .blocks.service_block import ServiceLevelBlock as ServiceLevelBlock
+from .blocks.two_stage_block import TwoStageBlock as TwoStageBlock
 from .control.multistage.policy import DynamicPolicy as DynamicPolicy
 from .control.policies.function import State as State
 from .control.policies.rolling.policy import RollingHorizon as RollingHorizon

@@ -11,10 +11,10 @@ from pyomo.core.base.component import Component
 from pyomo.core.expr import RelationalExpression
 
 from pyomo_stochplan.blocks.base import Build
-from pyomo_stochplan.blocks.chain import SupplyChainBlock
-from pyomo_stochplan.blocks.planning import PlanningBlock
+from pyomo_stochplan.blocks.chain_block import SupplyChainBlock
+from pyomo_stochplan.blocks.planning_block import PlanningBlock
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
-from pyomo_stochplan.blocks.two_stage import TwoStageBlock
+from pyomo_stochplan.blocks.two_stage_block import TwoStageBlock
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.chain import NetworkProblem, SupplyChain
 from pyomo_stochplan.problems.planning import PlanningProblem

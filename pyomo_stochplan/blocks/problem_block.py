@@ -10,8 +10,10 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from pyomo_stochplan.blocks.base import LibraryBlockData, Term, built_from
-from pyomo_stochplan.blocks.constants import constant_terms
-from pyomo_stochplan.blocks.reading import (
+from pyomo_stochplan.blocks.ledger import Ledger, add_carried, add_charge
+from pyomo_stochplan.blocks.readout.constants import constant_terms
+from pyomo_stochplan.blocks.readout.linear_terms import Parts, planned_terms
+from pyomo_stochplan.blocks.readout.plan_values import (
     carried_table,
     charged_costs,
     true_expectations,
@@ -19,10 +21,8 @@ from pyomo_stochplan.blocks.reading import (
     uncredited_salvage,
     value_of,
 )
+from pyomo_stochplan.blocks.readout.status import SolveRecord, broken_by_real_stock, under_lost_sales, verified
 from pyomo_stochplan.blocks.site import Site, Transport
-from pyomo_stochplan.blocks.state import Ledger, add_carried, add_charge
-from pyomo_stochplan.blocks.status import Record, broken_by_real_stock, under_lost_sales, verified
-from pyomo_stochplan.blocks.terms import Parts, planned_terms
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.calendar import calendar_of
 from pyomo_stochplan.problems.chain import horizon_of, network_of
@@ -126,11 +126,11 @@ class ProblemBlockData(LibraryBlockData):
         """Whether the user has added to a `cost` directly, and not through `charge`."""
         return any(block.user_ledger.steers(block) for _, block in self.named_blocks())
 
-    def read_plan(self, record: Record) -> tuple[Plan, pd.DataFrame]:
+    def read_plan(self, record: SolveRecord) -> tuple[Plan, pd.DataFrame]:
         """The plan, and the targets that it misses before anything can arrive."""
         raise NotImplementedError
 
-    def operable_plan(self, record: Record) -> tuple[Plan, pd.DataFrame]:
+    def operable_plan(self, record: SolveRecord) -> tuple[Plan, pd.DataFrame]:
         """As `read_plan`, with what a simulation needs to charge the user's amounts and move the user's flows."""
         plan, missed = self.read_plan(record)
         terms = planned_terms(self.as_parts())
@@ -161,7 +161,9 @@ class ProblemBlockData(LibraryBlockData):
                     "lost sales. min_inventory, max_inventory and service targets hold on the true figures"
                 )
 
-    def result_fields(self, record: Record, costs: pd.Series, uncounted: list[Ledger] | None = None) -> dict[str, Any]:
+    def result_fields(
+        self, record: SolveRecord, costs: pd.Series, uncounted: list[Ledger] | None = None
+    ) -> dict[str, Any]:
         """The fields that every plan has. `costs` lacks the block's own charges, and those of `uncounted`."""
         sites = self.as_sites()
         salvage, most_salvage = map(sum, zip(*map(uncredited_salvage, sites)))

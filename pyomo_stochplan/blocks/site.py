@@ -18,7 +18,7 @@ from pyomo.core.base.var import Var, VarData
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.base import Term, entries, is_zero
-from pyomo_stochplan.blocks.curves import Curve
+from pyomo_stochplan.blocks.formulation.curves import Curve
 from pyomo_stochplan.problems.arrays import PlanningData, supply_floor
 from pyomo_stochplan.problems.lost_sales import least_lost, required_after_losses
 from pyomo_stochplan.problems.network import Cargo

@@ -10,16 +10,24 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.engine import audit
+from pyomo_stochplan.engine.backends.highs import Engine, NumericalTrouble
 from pyomo_stochplan.engine.clock import Clock
-from pyomo_stochplan.engine.effort import FEW_INTEGERS, highs_options
-from pyomo_stochplan.engine.gates import least_past_big_numbers
-from pyomo_stochplan.engine.highs import Engine, NumericalTrouble
 from pyomo_stochplan.engine.program import ConvexTerms, Program
-from pyomo_stochplan.engine.refine import Refiner
-from pyomo_stochplan.engine.search import OutOfTime, Search, Solution, Start, Unbounded, integers_held, on_lattice
+from pyomo_stochplan.engine.search import audit
+from pyomo_stochplan.engine.search.effort import FEW_INTEGERS, highs_options
+from pyomo_stochplan.engine.search.loose_bounds import least_past_big_numbers
+from pyomo_stochplan.engine.search.minimisation import (
+    Minimisation,
+    NoSolutionInTime,
+    Solution,
+    Start,
+    Unbounded,
+    integers_held,
+    on_lattice,
+)
+from pyomo_stochplan.engine.search.tangents import Refiner
+from pyomo_stochplan.engine.search.ties import clean_duals, narrow
 from pyomo_stochplan.engine.settings import DEFAULT_GAP, DEFAULTS, Settings
-from pyomo_stochplan.engine.ties import clean_duals, narrow
 from pyomo_stochplan.engine.units import DUST, WHOLE_UNIT, Units, forced
 from pyomo_stochplan.errors import SolveError
 
@@ -65,7 +73,7 @@ class Optimizer:
         """The solver's verdict in the present units. Money gets a finer one if the costs that matter were faint."""
         engine = self.engine
         while True:
-            search = Search(engine, self._refiner, self.gap, self.clock)
+            search = Minimisation(engine, self._refiner, self.gap, self.clock)
             try:
                 found = least_past_big_numbers(search, start)
             except (Unbounded, NumericalTrouble) as failure:
@@ -180,7 +188,7 @@ class Optimizer:
                 engine.cap(program.missed, closest.objective + allowance)
                 try:
                     best = self._cheapest((engine.integers, closest.x[engine.integers]))
-                except OutOfTime:
+                except NoSolutionInTime:
                     x = self._refiner.raised(closest.x) if self._refiner else closest.x
                     return Solution(x, float(program.cost @ x) + program.offset, math.nan)
             if best is not None:

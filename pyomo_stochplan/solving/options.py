@@ -43,7 +43,7 @@ def _checked_solver_options(options: object, solver: str) -> dict[str, OptionVal
             raise InputError(f"options must map names to numbers, text, True or False, not {name!r} to {value!r:.60}")
         checked[name] = value
     if solver == "highs" and checked:
-        from pyomo_stochplan.engine.highs import check_options
+        from pyomo_stochplan.engine.backends.highs import check_options
 
         check_options(checked)
     return checked

@@ -7,10 +7,10 @@ from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.problems.two_stage import TwoStageProblem
 from pyomo_stochplan.results.plan import Plan
-from pyomo_stochplan.solving.milp import solve_by_milp
+from pyomo_stochplan.solving.exact.two_stage_kernels import solve_two_stage
+from pyomo_stochplan.solving.general.milp import solve_by_milp
 from pyomo_stochplan.solving.options import SolveOptions
-from pyomo_stochplan.solving.planning import solve_planning
-from pyomo_stochplan.solving.two_stage import solve_two_stage
+from pyomo_stochplan.solving.plans import solve_planning
 
 
 def solve_network(problem: NetworkProblem, options: SolveOptions) -> Plan:

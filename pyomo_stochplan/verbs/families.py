@@ -40,7 +40,7 @@ def _networks() -> Family:
 
 
 def _contracts() -> Family:
-    from pyomo_stochplan.solving.contracting import choose_contracts
+    from pyomo_stochplan.solving.contract_choice import choose_contracts
 
     return Family(choose_contracts)
 

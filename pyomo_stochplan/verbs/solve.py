@@ -12,8 +12,8 @@ from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.calendar import calendar_of
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.results.handover import run_dated
-from pyomo_stochplan.solving.model import solve_customized, solve_users_model
 from pyomo_stochplan.solving.options import checked_options
+from pyomo_stochplan.solving.users_model import solve_customized, solve_users_model
 from pyomo_stochplan.verbs.families import code_for
 
 

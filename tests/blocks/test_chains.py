@@ -11,7 +11,7 @@ from pytest import approx
 import instances
 import pyomo_stochplan as sp
 from instances import generators, maybe, pick
-from pyomo_stochplan.solving import contracting
+from pyomo_stochplan.solving import contract_choice as contracting
 from support import attempt, checks_at_least, model_for, single
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stochplan.ServiceWarning")

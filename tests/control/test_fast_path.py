@@ -12,7 +12,8 @@ import instances
 import pyomo_stochplan as sp
 from instances import generators, maybe, pick
 from pyomo_stochplan.control.policies.rolling import builder as rolling
-from pyomo_stochplan.engine import parametric, regions
+from pyomo_stochplan.engine.parametric import cases as parametric
+from pyomo_stochplan.engine.parametric import regions
 from pyomo_stochplan.problems.arrays import PlanningData
 from pyomo_stochplan.problems.variants import with_periods
 from support import model_for, single

@@ -14,12 +14,12 @@ import pyomo_stochplan as sp
 from hard_models import market_split
 from instances import generators, pick
 from pyomo_stochplan.engine import clock
-from pyomo_stochplan.engine.effort import Patience
-from pyomo_stochplan.engine.highs import Engine
+from pyomo_stochplan.engine.backends.highs import Engine
 from pyomo_stochplan.engine.optimize import Optimizer
+from pyomo_stochplan.engine.search.effort import Patience
 from pyomo_stochplan.engine.settings import Settings
-from pyomo_stochplan.solving import diagnosis
-from pyomo_stochplan.solving.compiled import Compiled
+from pyomo_stochplan.solving.general.compiled import Compiled
+from pyomo_stochplan.solving.infeasible import diagnosis
 from support import model_for, single
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from pyomo_stochplan.engine import highs, worker
-from pyomo_stochplan.engine.highs import Engine
+from pyomo_stochplan.engine.backends import highs, interrupts
+from pyomo_stochplan.engine.backends.highs import Engine
 from pyomo_stochplan.engine.program import Program
 from support import ROOT
 
@@ -69,7 +69,7 @@ def test_an_interrupted_lp_stops_and_its_engine_is_usable(monkeypatch):
 
     def with_ctrl_c(run, stop, threads):
         stop.set()
-        worker.run_interruptibly(run, stop, threads)
+        interrupts.run_interruptibly(run, stop, threads)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:

@@ -173,6 +173,6 @@ def test_a_plan_near_its_big_m_is_not_optimal_if_time_ends_the_wider_search(monk
         return dataclasses.replace(found[0], bound=math.nan)
 
     monkeypatch.setattr(Optimizer, "solve", out_of_time)
-    monkeypatch.setattr("pyomo_stochplan.solving.milp.with_room", lambda compiled, clock: compiled)
+    monkeypatch.setattr("pyomo_stochplan.solving.general.milp.with_room", lambda compiled, clock: compiled)
     result = sp.solve(m, time_limit=60)
     assert (result.status, result.objective) == ("feasible", approx(-94))

@@ -22,7 +22,7 @@ from pytest import approx
 
 import pyomo_stochplan as sp
 from hard_models import market_split
-from pyomo_stochplan.engine import highs
+from pyomo_stochplan.engine.backends import highs
 from support import ROOT, model_for, single
 
 LOTS = single([90, 120, 80, 70], holding_cost=2, setup_cost=500)

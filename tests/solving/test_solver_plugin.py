@@ -7,7 +7,7 @@ from pyomo.contrib.solver.common.results import TerminationCondition
 from pytest import approx
 
 import pyomo_stochplan as sp
-from pyomo_stochplan.engine.highs import Engine
+from pyomo_stochplan.engine.backends.highs import Engine
 from support import model_for, single
 
 LOTS = single([90, 120, 80, 70], holding_cost=2, setup_cost=500)

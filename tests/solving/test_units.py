@@ -9,7 +9,7 @@ from pytest import approx
 import instances
 import pyomo_stochplan as sp
 from instances import generators
-from pyomo_stochplan.engine.highs import Engine
+from pyomo_stochplan.engine.backends.highs import Engine
 from restating import Factors, restated
 from support import attempt, checks_at_least, model_for, single
 

@@ -9,7 +9,7 @@ from pytest import approx
 
 import pyomo_stochplan as sp
 from plants import catalogue, lot_sizing
-from pyomo_stochplan.engine import other_solvers
+from pyomo_stochplan.engine.backends import other_solvers
 from pyomo_stochplan.engine.clock import Clock
 from support import model_for, single
 

@@ -16,14 +16,14 @@ from pyomo.repn import generate_standard_repn
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.base import Build, entries, resting_value
-from pyomo_stochplan.blocks.curves import UserCost
+from pyomo_stochplan.blocks.formulation.curves import UserCost
 from pyomo_stochplan.blocks.models import Customize, apply_customize, model_of
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
-from pyomo_stochplan.blocks.terms import read_terms
+from pyomo_stochplan.blocks.readout.linear_terms import read_terms
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.results.user_terms import UserTerms
-from pyomo_stochplan.solving.compiled import Compiled
+from pyomo_stochplan.solving.general.compiled import Compiled
 
 FIGURES = ("inventory", "backlog", "sales", "initial_inventory")
 """The block's variables by stock that the user's components may read."""

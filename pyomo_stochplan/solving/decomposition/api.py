@@ -16,8 +16,7 @@ from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.results.plan import Plan
-from pyomo_stochplan.solving.compiled import Compiled
-from pyomo_stochplan.solving.decomposition.choice import (
+from pyomo_stochplan.solving.decomposition.applicability import (
     SUPPORT,
     StepAside,
     Undecided,
@@ -25,7 +24,8 @@ from pyomo_stochplan.solving.decomposition.choice import (
     is_wanted,
     refusal,
 )
-from pyomo_stochplan.solving.milp import Outcome, solve_by_milp, solve_compiled
+from pyomo_stochplan.solving.general.compiled import Compiled
+from pyomo_stochplan.solving.general.milp import SolvedModel, solve_by_milp, solve_compiled
 from pyomo_stochplan.solving.options import SolveOptions
 
 Answer = TypeVar("Answer")
@@ -56,7 +56,7 @@ def decompose_or_solve_problem(problem: NetworkProblem, options: SolveOptions, r
     def decomposed() -> Plan:
         if obstacle := SUPPORT.obstacle(problem) or data_obstacle(arrays_of(problem)):
             raise StepAside(obstacle)
-        from pyomo_stochplan.solving.decomposition.planning import solve_by_decomposition
+        from pyomo_stochplan.solving.decomposition.for_problem import solve_by_decomposition
 
         return solve_by_decomposition(problem, options)
 
@@ -72,13 +72,13 @@ def _plannable_sites(compiled: Compiled) -> list[Site]:
 
 def decompose_or_solve_model(
     compiled: Compiled, options: SolveOptions, reason: str, start: tuple[Array, Array] | None, wants_duals: bool
-) -> Outcome:
+) -> SolvedModel:
     """A model's solution by the decomposition, or else by the general method for the given reason."""
     sites = _plannable_sites(compiled)
     if not is_wanted([site.data for site in sites], options):
         return solve_compiled(compiled, options, reason, start)
 
-    def decomposed() -> Outcome:
+    def decomposed() -> SolvedModel:
         for present, obstacle in (
             (not sites, "the model has no planning block whose quantities are fixed ahead"),
             (wants_duals, "the model has a suffix that asks for duals"),
@@ -86,7 +86,7 @@ def decompose_or_solve_model(
         ):
             if present:
                 raise StepAside(obstacle)
-        from pyomo_stochplan.solving.decomposition.model import solve_model_by_decomposition
+        from pyomo_stochplan.solving.decomposition.for_model import solve_model_by_decomposition
 
         return solve_model_by_decomposition(compiled, sites, options)
 

@@ -13,11 +13,11 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import Settings
-from pyomo_stochplan.solving.decomposition.incumbent import Incumbent
-from pyomo_stochplan.solving.decomposition.linear import Optimum
-from pyomo_stochplan.solving.decomposition.plant import Decisions, Plant, Stuck
-from pyomo_stochplan.solving.decomposition.search import Search
-from pyomo_stochplan.solving.decomposition.units import standardised
+from pyomo_stochplan.solving.decomposition.inputs.standard_units import standardised
+from pyomo_stochplan.solving.decomposition.plant import Plant, PlantPlan, Stuck
+from pyomo_stochplan.solving.decomposition.prices.quantities import Optimum
+from pyomo_stochplan.solving.decomposition.setups.incumbent import Incumbent
+from pyomo_stochplan.solving.decomposition.setups.setup_search import SetupSearch
 
 Ties = Sequence[tuple[Array, Array]]
 """Objectives that choose among the cheapest plans, each as weights on the quantities and on the extras."""
@@ -42,7 +42,7 @@ class Found:
         open_prices: Their prices while the set-ups are open to choice, from which a like plant's search can start.
     """
 
-    plan: Decisions
+    plan: PlantPlan
     cost: float
     bound: float
     proved: bool
@@ -56,7 +56,7 @@ def _solve_within_guesses(
     clock: Clock,
     ties: Ties,
     prices: Array | None,
-    start: Decisions | None,
+    start: PlantPlan | None,
     is_rough: bool,
 ) -> Found:
     began = time.monotonic()
@@ -69,7 +69,7 @@ def _solve_within_guesses(
     if start is not None:
         known.keep(Optimum(units.standard(start), None, -math.inf))
     standard_prices = None if prices is None else prices * units.row / units.money
-    search = Search(known, settings, time_for_search, standard_prices, is_rough)
+    search = SetupSearch(known, settings, time_for_search, standard_prices, is_rough)
     best = search.run()
     plan = best.plan
     if best.prices is not None:
@@ -96,7 +96,7 @@ def solve_plant(
     clock: Clock,
     ties: Ties = (),
     prices: Array | None = None,
-    start: Decisions | None = None,
+    start: PlantPlan | None = None,
     is_rough: bool = False,
 ) -> Found:
     """The best plan that is found, starting from some `prices` and from a plan if those are given.

@@ -27,7 +27,7 @@ class Stuck(Exception):
     """The decomposition can go no further, though a plan may exist. The message says why."""
 
 
-class OutOfTime(Exception):
+class TimeIsUp(Exception):
     """The time limit has passed."""
 
 
@@ -83,7 +83,7 @@ class Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class Decisions:
+class PlantPlan:
     """A plan: quantities and set-ups by route and release period, and the values of the extras."""
 
     quantity: Array
@@ -198,7 +198,7 @@ class Plant:
         others = np.append(self.on_order.indices, self.rows.extras.matrix.indices)
         return np.bincount(others, minlength=len(self.rows.limit)) == 0
 
-    def needed_setups(self, plan: Decisions) -> Array:
+    def needed_setups(self, plan: PlantPlan) -> Array:
         """A plan's set-ups, without those that serve no purpose."""
         return plan.setups & ((plan.quantity > 0) | self.forced | self._rewarded_setups)
 
@@ -231,19 +231,19 @@ class Plant:
         arrivals = np.bincount(places.ravel(), quantity.ravel(), len(self.floor) * width)
         return arrivals.reshape(-1, width)[:, :-1].cumsum(axis=1, dtype=float)
 
-    def cost(self, plan: Decisions) -> float:
+    def cost(self, plan: PlantPlan) -> float:
         supply = self.supply(plan.quantity)
         shortage = self.short_cost * np.maximum(self.short_level - supply[:, None], 0)
         orders = (self.unit_cost * plan.quantity).sum() + (self.setup_cost * plan.setups).sum()
         stock = (self.holding_cost * supply).sum() + shortage.sum()
         return float(orders + stock + self.rows.extras.cost @ plan.extras + self.offset)
 
-    def load(self, plan: Decisions) -> Array:
+    def load(self, plan: PlantPlan) -> Array:
         """What a plan puts on each shared row, extras included."""
         orders = self.on_quantity @ plan.quantity.ravel() + self.on_setup @ plan.setups.ravel().astype(float)
         return orders + self.on_supply @ self.supply(plan.quantity).ravel() + self.rows.extras.matrix @ plan.extras
 
-    def admits(self, plan: Decisions) -> bool:
+    def admits(self, plan: PlantPlan) -> bool:
         """Whether a plan meets every bound and row, to within rounding. The plant must be in standard units."""
 
         def at_most(left: Array | float, right: Array | float) -> bool:

@@ -12,8 +12,8 @@ from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.problems.items import Item, Source
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.solving.decomposition.driver import solve_plant
-from pyomo_stochplan.solving.decomposition.from_problem import plant_of
-from pyomo_stochplan.solving.decomposition.simple import simple_plan
+from pyomo_stochplan.solving.decomposition.inputs.from_problem import plant_of
+from pyomo_stochplan.solving.decomposition.setups.late_plans import simple_plan
 
 
 @cache

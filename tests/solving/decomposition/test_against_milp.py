@@ -9,7 +9,7 @@ from hypothesis import given, settings
 import pyomo_stochplan as sp
 from instances import generators, item, pick
 from plants import assert_model_agrees, catalogue, hold_setups, small_plant, with_source
-from pyomo_stochplan.solving.decomposition.search import Search
+from pyomo_stochplan.solving.decomposition.setups.setup_search import SetupSearch
 from support import attempt, checks_at_least, model_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stochplan.ServiceWarning")
@@ -36,7 +36,7 @@ def test_the_lagrangian_bound_is_valid_and_optimal_is_only_said_within_the_gap(r
     problem = small_plant(rng)
     if (exact := attempt(problem, method="milp")) is not None:
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Search, "_solve_whole", lambda *_: None)  # so that HiGHS adds nothing to the bound
+            patch.setattr(SetupSearch, "_solve_whole", lambda *_: None)  # so that HiGHS adds nothing to the bound
             plan = sp.solve(problem, method="decomposition", gap=0.01)
         slack = 2e-6 * abs(exact.objective) + 1e-6
         assert plan.bound - slack <= exact.objective <= plan.objective + slack

@@ -10,8 +10,8 @@ import pytest
 import pyomo_stochplan as sp
 from plants import assembly, assert_model_agrees, catalogue, lot_sizing, total_demand, with_source
 from pyomo_stochplan.engine.clock import Clock
-from pyomo_stochplan.solving.decomposition import planning
-from pyomo_stochplan.solving.decomposition.plant import Decisions
+from pyomo_stochplan.solving.decomposition import for_problem as planning
+from pyomo_stochplan.solving.decomposition.plant import PlantPlan
 from support import model_for, single
 
 
@@ -127,7 +127,7 @@ def test_a_bill_of_materials_gets_a_plan_near_its_bound():
 def test_a_plan_that_breaks_the_problem_is_not_returned(monkeypatch):
     def one_unit_short(*arguments):
         found = solve_plant(*arguments)
-        return dataclasses.replace(found, plan=Decisions(0.99 * found.plan.quantity, None, None), bound=np.nan)
+        return dataclasses.replace(found, plan=PlantPlan(0.99 * found.plan.quantity, None, None), bound=np.nan)
 
     solve_plant = planning.solve_plant
     monkeypatch.setattr(planning, "solve_plant", one_unit_short)

@@ -9,10 +9,10 @@ from instances import generators
 from plants import assembly, small_plant, with_source
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.problems.planning import arrays_of
-from pyomo_stochplan.solving.decomposition.bill import with_bill
-from pyomo_stochplan.solving.decomposition.from_problem import plant_of
-from pyomo_stochplan.solving.decomposition.simple import LatePlans, simple_plan
-from pyomo_stochplan.solving.decomposition.units import standardised
+from pyomo_stochplan.solving.decomposition.inputs.bill import with_bill
+from pyomo_stochplan.solving.decomposition.inputs.from_problem import plant_of
+from pyomo_stochplan.solving.decomposition.inputs.standard_units import standardised
+from pyomo_stochplan.solving.decomposition.setups.late_plans import LatePlans, simple_plan
 
 
 def standard_plant(problem):

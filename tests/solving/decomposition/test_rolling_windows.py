@@ -10,7 +10,7 @@ import pyomo_stochplan as sp
 from instances import generators
 from plants import lot_sizing, small_plant, total_demand
 from pyomo_stochplan.control.policies.rolling import decomposed as many_items
-from pyomo_stochplan.solving.decomposition import windows
+from pyomo_stochplan.solving.decomposition import for_window as windows
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stochplan.ServiceWarning")
 

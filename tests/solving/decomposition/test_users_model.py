@@ -8,7 +8,7 @@ from hypothesis import given, settings
 import pyomo_stochplan as sp
 from instances import generators, pick
 from plants import assert_rows_hold, catalogue, lot_sizing, small_plant, total_demand, with_source
-from pyomo_stochplan.solving.decomposition.search import Search
+from pyomo_stochplan.solving.decomposition.setups.setup_search import SetupSearch
 from support import attempt, checks_at_least, model_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stochplan.ServiceWarning")
@@ -204,7 +204,7 @@ def test_the_bound_from_prices_alone_is_valid_for_an_edited_model(rng):
         return False
     model = edited_model(seed)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Search, "_solve_whole", lambda *_: None)
+        patch.setattr(SetupSearch, "_solve_whole", lambda *_: None)
         try:
             result = sp.solve(model, method="decomposition", gap=1e3)
         except sp.UnsupportedError:

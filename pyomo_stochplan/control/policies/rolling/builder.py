@@ -14,7 +14,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._workers import PYOMO_LOCK
 from pyomo_stochplan.blocks.base import Build
-from pyomo_stochplan.blocks.limits import size_limits
+from pyomo_stochplan.blocks.formulation.lot_limits import size_limits
 from pyomo_stochplan.blocks.models import Customize, apply_customize, model_of
 from pyomo_stochplan.control.policies.rolling.signature import signature
 from pyomo_stochplan.control.policies.rolling.window import Window

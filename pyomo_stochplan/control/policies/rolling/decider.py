@@ -19,8 +19,8 @@ from pyomo_stochplan.control.system.step import Decisions, Outcome
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.system.user_terms import Progress
 from pyomo_stochplan.engine.optimize import Optimizer
-from pyomo_stochplan.engine.parametric import NoSolution, Parametric
-from pyomo_stochplan.engine.regions import Moving
+from pyomo_stochplan.engine.parametric.cases import NoSolution, Parametric
+from pyomo_stochplan.engine.parametric.regions import Moving
 from pyomo_stochplan.engine.settings import DEFAULT_GAP, Settings
 from pyomo_stochplan.errors import InfeasibleError, InputError, SolveError
 

@@ -10,13 +10,13 @@ import numpy as np
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.policies.rolling.window import Window
 from pyomo_stochplan.control.system.state import SystemState
-from pyomo_stochplan.engine.regions import Moving
+from pyomo_stochplan.engine.parametric.regions import Moving
 from pyomo_stochplan.engine.settings import Settings
-from pyomo_stochplan.solving.decomposition.choice import StepAside, Undecided, is_wanted
+from pyomo_stochplan.solving.decomposition.applicability import StepAside, Undecided, is_wanted
 from pyomo_stochplan.solving.options import SolveOptions
 
 if TYPE_CHECKING:
-    from pyomo_stochplan.solving.decomposition.windows import Prices, WindowPlan, WindowSolver
+    from pyomo_stochplan.solving.decomposition.for_window import Prices, WindowPlan, WindowSolver
 
 _FEW_PATHS = 16
 """More paths than this share the bases of one LP, which is then quicker than a decomposition for each."""
@@ -45,7 +45,7 @@ class ManyItems:
         return bool(data[0].shared() or self._customized) and (bool(window.program.integer.any()) or paths < _FEW_PATHS)
 
     def _solver_for(self, window: Window) -> WindowSolver:
-        from pyomo_stochplan.solving.decomposition.windows import WindowSolver
+        from pyomo_stochplan.solving.decomposition.for_window import WindowSolver
 
         if self._solver is None or self._solver[0] is not window:
             self._solver = window, WindowSolver(window.compiled, window.compiled.sites, self._settings)

@@ -12,13 +12,13 @@ from scipy import sparse
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.base import resting_value
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
+from pyomo_stochplan.blocks.readout.linear_terms import read_terms, user_flows
 from pyomo_stochplan.blocks.site import Site
-from pyomo_stochplan.blocks.terms import read_terms, user_flows
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.system.user_terms import BoundTerms
 from pyomo_stochplan.results.plan import for_customers, tidy
-from pyomo_stochplan.solving.big_m import watch
-from pyomo_stochplan.solving.elastic import Elastic
+from pyomo_stochplan.solving.general.big_m import watch
+from pyomo_stochplan.solving.infeasible.elastic import Elastic
 
 
 class Stretch(NamedTuple):

@@ -14,16 +14,16 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.policies.rolling.outputs import Readings
 from pyomo_stochplan.control.system.state import SystemState
 from pyomo_stochplan.control.system.system import System
-from pyomo_stochplan.engine.regions import Moving
+from pyomo_stochplan.engine.parametric.regions import Moving
 from pyomo_stochplan.errors import InfeasibleError, InputError
 from pyomo_stochplan.problems.arrays import PlanningData, supply_floor
 from pyomo_stochplan.problems.lost_sales import least_lost, required_after_losses
 from pyomo_stochplan.problems.service import FillRate, fill_rate_supply
-from pyomo_stochplan.solving.big_m import room_needed
-from pyomo_stochplan.solving.compiled import Compiled
-from pyomo_stochplan.solving.diagnosis import explain
-from pyomo_stochplan.solving.elastic import Elastic
-from pyomo_stochplan.solving.resolution import refusal, swamped_rows
+from pyomo_stochplan.solving.general.big_m import room_needed
+from pyomo_stochplan.solving.general.compiled import Compiled
+from pyomo_stochplan.solving.general.tiny_demand import refusal, swamped_rows
+from pyomo_stochplan.solving.infeasible.diagnosis import explain
+from pyomo_stochplan.solving.infeasible.elastic import Elastic
 
 _DUST, _CARRIED_DUST = 1e-2, 1e-11
 """As a share of a stock's rounding error, and for a carried value in its own units."""

@@ -1,0 +1,1 @@
+"""The solvers themselves: HiGHS, and any other that Pyomo knows."""

@@ -1,0 +1,1 @@
+"""The steps of one solve: whole numbers, tangents, loose bounds, ties, and the check of the answer."""

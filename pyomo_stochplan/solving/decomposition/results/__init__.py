@@ -1,0 +1,1 @@
+"""What is reported besides a plant's plan: shadow prices and shortfalls."""

@@ -1,0 +1,1 @@
+"""The specialised algorithms, each behind the conditions under which it is exact."""

@@ -1,0 +1,1 @@
+"""Models that have no plan: the least shortfall, and its cause."""

@@ -1,0 +1,1 @@
+"""`solve` as a Pyomo solver."""
