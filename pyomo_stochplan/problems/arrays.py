@@ -14,7 +14,7 @@ import numpy as np
 
 from pyomo_stochplan._bisection import least_real
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import NOTHING
+from pyomo_stochplan._tolerances import NOTHING, TINY
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.problems.costs import PiecewiseCost, call_cost
@@ -313,7 +313,7 @@ class PlanningData:
             np.minimum.at(cheapest, self.route_item, self.unit_cost)
             margin = np.maximum(self.price + self.lost_sale_cost - np.where(np.isinf(cheapest), 0, cheapest), 0)
             cost = np.where(self.loses[:, None], margin, cost)
-        return np.where(cost > 0, cost / np.maximum(cost + self.holding_cost, 1e-300), self.level)
+        return np.where(cost > 0, cost / np.maximum(cost + self.holding_cost, TINY), self.level)
 
     @cached_property
     def end_weight(self) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array, FrozenDict, as_dict, assign, known, profile, whole
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan._tolerances import CHANCES_SUM_ERROR
 from pyomo_stochplan.demand.tabular import Scenarios
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.chain import SupplyChain, network_of
@@ -68,7 +69,7 @@ class ContractProblem:
             assign(self, scenarios=whole(self.scenarios, "scenarios", minimum=1))
         if self.probabilities is not None:
             weights = np.atleast_1d(profile(self.probabilities, "probability", positive=True, unit="scenario"))
-            if len(weights) != self._count or abs(weights.sum() - 1) > 1e-6:
+            if len(weights) != self._count or abs(weights.sum() - 1) > CHANCES_SUM_ERROR:
                 raise InputError(f"probabilities must be {self._count} numbers that sum to 1")
             assign(self, probabilities=tuple(weights.tolist()))
 

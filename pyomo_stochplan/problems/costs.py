@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_stochplan._checks import Array, assign, is_sequence, number
-from pyomo_stochplan._tolerances import NOTHING
+from pyomo_stochplan._tolerances import NOTHING, SMALLEST_SCALE, SOLVER_ERROR, SUM_ERROR
 from pyomo_stochplan.errors import InputError
 
 
 def rounding_error(quantities: Array) -> Array:
     """How far a solver may miss in rows of quantities of this size. It keeps the last axis, with length 1."""
     size = np.abs(quantities).max(axis=-1, keepdims=True, initial=0)
-    return 1e-7 * np.clip(size, 1e-6, 1) + 1e-12 * size
+    return SOLVER_ERROR * np.clip(size, SMALLEST_SCALE, 1) + SUM_ERROR * size
 
 
 @dataclass(frozen=True)

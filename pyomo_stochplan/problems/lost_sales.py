@@ -16,17 +16,24 @@ from scipy import special
 from pyomo_stochplan._bisection import least_real
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan._tolerances import LEVEL_SLACK
+from pyomo_stochplan._tolerances import (
+    GRID_SERVICE_ERROR,
+    LEVEL_SLACK,
+    NEGLIGIBLE_CHANCE,
+    NOTHING,
+    SAME,
+    TAIL_CHANCE,
+    TINY,
+)
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.tabular import Scenarios
 from pyomo_stochplan.errors import TooLargeError, UnsupportedError
 from pyomo_stochplan.problems.arrays import PlanningData
 from pyomo_stochplan.problems.costs import rounding_error
 from pyomo_stochplan.problems.service import FillRate
+from pyomo_stochplan.problems.transition import left_after
 
 _MOST_VALUES, _GRID, _PATHS = 2000, 400, 40_000
-_GRID_ERROR = 2e-5
-"""A level that is missed by less is not reported as a shortfall."""
 _CELL_EDGES = special.ndtr(np.linspace(-5.5, 5.5, 300))
 """The levels at which a continuous law is cut into cells."""
 
@@ -41,13 +48,13 @@ def _cells(law: Demand) -> tuple[Array, Array]:
         pass
     edges = np.unique([law.quantile(level, 1)[0] for level in _CELL_EDGES[[0, -1]]])
     inner = least_real(
-        lambda x: law.cdf(x[:, None])[:, 0] >= _CELL_EDGES, np.full(300, edges.mean()), np.ptp(edges) + 1e-9
+        lambda x: law.cdf(x[:, None])[:, 0] >= _CELL_EDGES, np.full(300, edges.mean()), np.ptp(edges) + NOTHING
     )
     edges = np.unique(inner)
     above = 1 - law.cdf(edges[:, None])[:, 0]
     mass_above = law.expected_shortage(edges[:, None])[:, 0] + edges * above
     chances, mass = -np.diff([1.0, *above, 0.0]), -np.diff([law.expected(1)[0], *mass_above, 0.0])
-    used = chances > 1e-12
+    used = chances > 10 * TAIL_CHANCE
     return mass[used] / chances[used], chances[used] / chances[used].sum()
 
 
@@ -70,20 +77,23 @@ class _Independent:
         if self._cells is None or not self._demand.stationary:
             self._cells = _cells(self._law)
         demanded, chances = self._cells
-        left = np.maximum(self.values[:, None] + arriving - demanded, 0).ravel()
-        chances, top = np.outer(self.chances, chances).ravel(), max(float(left.max()), 1e-300)
+        left = left_after(self.values[:, None] + arriving, demanded).ravel()
+        chances, top = np.outer(self.chances, chances).ravel(), max(float(left.max()), TINY)
         _, first, places = np.unique(np.round(left / top, 12), return_index=True, return_inverse=True)
         if len(first) <= _MOST_VALUES:
             self.values, self.chances = left[first], np.bincount(places, chances)
         else:  # each value is shared between its two neighbours on a grid
-            likely = left[chances > 1e-14]
+            likely = left[chances > TAIL_CHANCE / 10]
             grid = np.linspace(float(likely.min()), float(likely.max()), _GRID + 1)
-            place = np.clip((left - grid[0]) / (grid[1] - grid[0]), 0, _GRID - 1e-9)
+            place = np.clip((left - grid[0]) / (grid[1] - grid[0]), 0, _GRID - SAME)
             below, share = place.astype(int), place % 1
             self.values = grid
             shared = np.append(chances * (1 - share), chances * share)
             self.chances = np.bincount(np.append(below, below + 1), shared, _GRID + 1)
-        self.values, self.chances = self.values[self.chances > 1e-16], self.chances[self.chances > 1e-16]
+        self.values, self.chances = (
+            self.values[self.chances > NEGLIGIBLE_CHANCE],
+            self.chances[self.chances > NEGLIGIBLE_CHANCE],
+        )
         self._t += 1
         self._law = self._demand.after(self._t)
 
@@ -103,7 +113,7 @@ class _Sampled:
         return float((self._paths[:, self._t] <= self.values + arriving).mean())
 
     def advance(self, arriving: float) -> None:
-        self.values = np.maximum(self.values + arriving - self._paths[:, self._t], 0)
+        self.values = left_after(self.values + arriving, self._paths[:, self._t])
         self._t += 1
 
 
@@ -148,8 +158,8 @@ def lost_sales(data: PlanningData, item: int, supply: Array, made_up_from: int |
 
     for t in range(data.length):
         arriving = max(float(supply[t]) - arrived, 0.0)
-        if not on_target(arriving + error, t, _GRID_ERROR if made_up_from is None else 0.0):
-            scale = np.array(abs(mean[t]) + 1e-9)
+        if not on_target(arriving + error, t, GRID_SERVICE_ERROR if made_up_from is None else 0.0):
+            scale = np.array(abs(mean[t]) + NOTHING)
             enough = float(least_real(lambda x, t=t: np.array(on_target(float(x), t)), scale, scale))  # type: ignore[misc]
             figures.lacking[t] = arrived + enough - supply[t]
             if made_up_from is not None and t >= made_up_from:

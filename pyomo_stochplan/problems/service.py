@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_stochplan._bisection import least_real
 from pyomo_stochplan._checks import Array, Numbers, assign, probability
+from pyomo_stochplan._tolerances import SUM_ERROR
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.errors import InputError
@@ -79,7 +80,7 @@ class FillRate(Service):
 def fill_rate_supply(demand: DemandBatch, level: Array, mean: Array, shift: Array | float = 0.0) -> Array:
     """The supply for a fill rate, when `shift` is added to each period's demand and makes its mean `mean`."""
     moved = np.cumsum(shift + np.zeros(mean.shape), axis=-1)
-    total, demanded = demand.total + moved, mean > 1e-12 * (1 + np.abs(demand.total))
+    total, demanded = demand.total + moved, mean > SUM_ERROR * (1 + np.abs(demand.total))
 
     def holds(supply: Array) -> Array:
         met = demand.unfilled(supply, shift) <= (1 - level) * mean

@@ -26,7 +26,7 @@ from pyomo_stochplan._checks import (
     spread,
     whole,
 )
-from pyomo_stochplan._tolerances import NOTHING
+from pyomo_stochplan._tolerances import NOTHING, TRUCK_ERROR
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.costs import PiecewiseCost
 from pyomo_stochplan.problems.items import ByItem, by_item, knowing_items
@@ -243,7 +243,7 @@ class ShippingData:
         if not (size := self.shipping.truck_size):
             return (spot > NOTHING) * 1.0
         largest = np.max(spot if volume is None else volume, initial=0)
-        return np.ceil((spot - min(1e-8 * size, max(1e-8 * largest, NOTHING))) / size).clip(0) + 0.0
+        return np.ceil((spot - min(TRUCK_ERROR * size, max(TRUCK_ERROR * largest, NOTHING))) / size).clip(0) + 0.0
 
     @property
     def has_one_rate(self) -> bool:

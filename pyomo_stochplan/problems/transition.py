@@ -243,12 +243,22 @@ class Closing(NamedTuple):
     sales: Array
 
 
+def sold(offered: Array, demand: Array) -> Array:
+    """What is sold where demand that finds no stock is lost."""
+    return np.minimum(demand, np.maximum(offered, 0))
+
+
+def left_after(stock: Array, demand: Array) -> Array:
+    """The stock that such demand leaves, which is never below zero."""
+    return stock - sold(stock, demand)
+
+
 def meet_demand(net: Array, kept: Array | None, demand: Array, loses: Array | None) -> Closing:
     """Serve any backlog, and then demand, from the net stock that is not kept back.
 
     What is not met waits, except where `loses` is true. That is `None` if no demand is ever lost.
     """
     offered = net if kept is None else net - kept
-    sales = demand if loses is None else np.where(loses, np.minimum(demand, np.maximum(offered, 0)), demand)
+    sales = demand if loses is None else np.where(loses, sold(offered, demand), demand)
     short = sales - offered
     return Closing(net - sales, np.maximum(short, 0, out=short), sales)

@@ -10,6 +10,7 @@ from typing import Literal
 
 import pandas as pd
 
+from pyomo_stochplan._tolerances import SAME, SMALLEST_OBJECTIVE, SUM_ERROR
 from pyomo_stochplan.results.dates import calendar_shown, headed_by_dates
 from pyomo_stochplan.results.exports import Tables, named_tables
 
@@ -104,12 +105,12 @@ class Result(Printable):
     def gap(self) -> float:
         """The distance between objective and bound, relative to the objective without its constant terms."""
         distance = abs(self.objective - self.bound)
-        if distance == 0 or (distance <= 1e-12 and self.status == "optimal"):
+        if distance == 0 or (distance <= SUM_ERROR and self.status == "optimal"):
             return 0.0
-        return distance / (abs(self.objective - self._constant) or 1e-10)
+        return distance / (abs(self.objective - self._constant) or SMALLEST_OBJECTIVE)
 
     def _lines(self) -> list[str]:
-        gap = f", gap {self.gap:.2g}" if self.gap > 1e-9 else ""
+        gap = f", gap {self.gap:.2g}" if self.gap > SAME else ""
         lines = [
             f"{type(self).__name__}: {self.status}, objective {figure(self.objective)}{gap}",
             f"Method: {self.method}" + (f" ({self.reason})" if self.reason else ""),

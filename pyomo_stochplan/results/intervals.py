@@ -10,10 +10,10 @@ import numpy as np
 from scipy import special
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SUM_ERROR
 from pyomo_stochplan.demand.rare_demand import Unseen
 from pyomo_stochplan.results.base import figure
 
-_ROUNDING = 1e-12
 _FEW_EVENTS = 10
 _LARGEST_STEP = 4
 """A shortage that was not seen is taken to be at most so many times the largest that was."""
@@ -78,7 +78,7 @@ def _upper_end(values: Array, unseen: float, tail: float) -> float:
 def _events(values: Array) -> float:
     """The number of paths that lie above the least by more than rounding. Unequal ones count as fewer."""
     excess = values - values.min()
-    if excess.max() <= _ROUNDING * np.abs(values).max():
+    if excess.max() <= SUM_ERROR * np.abs(values).max():
         return 0.0
     excess = excess / excess.max()
     return float(excess.sum() ** 2 / np.sum(excess**2))

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import NOTHING
+from pyomo_stochplan._tolerances import LAST_DIGIT, NOTHING, SAME, SUM_ERROR
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.errors import ServiceWarning
 from pyomo_stochplan.problems.arrays import PlanningData
@@ -162,7 +162,7 @@ def by_period(table: pd.DataFrame) -> pd.DataFrame:
 def tidy(values: Array) -> Array:
     """Solver output without its noise: whole numbers where it is all but whole."""
     rounded = np.round(values)
-    return np.where(np.abs(values - rounded) <= NOTHING + 4e-16 * np.abs(values), rounded, values) + 0.0
+    return np.where(np.abs(values - rounded) <= NOTHING + 2 * LAST_DIGIT * np.abs(values), rounded, values) + 0.0
 
 
 def for_customers(supply: Array) -> Array:
@@ -176,9 +176,9 @@ def service_of(demand: DemandBatch, supply: Array, required: Array, offered: Arr
     slack = rounding_error(np.abs(offered) + demand.total)  # this must not read as a stock-out
     backlog, lacking = demand.shortage(offered), required - offered
     if (faint := (backlog > 0) & (backlog <= slack)).any():  # a far tail is real, and a high cost makes it count
-        is_tail = demand.shortage(offered + 2 * slack) > np.maximum(backlog / 2, 1e-9 * slack)
+        is_tail = demand.shortage(offered + 2 * slack) > np.maximum(backlog / 2, SAME * slack)
         backlog = np.where(faint & ~is_tail, 0.0, backlog)
-    demanded = demand.mean > 1e-12 * (1 + demand.total)
+    demanded = demand.mean > SUM_ERROR * (1 + demand.total)
     unfilled = np.where(backlog > 0, demand.unfilled(offered), 0.0) if backlog.any() else backlog
     return {
         "supply": supply,

@@ -45,7 +45,7 @@ def scored_periods(values: Array, start: int, lead: Array) -> Array:
     return steps - np.maximum.accumulate(np.where(usable, -np.inf, steps), axis=0) > lead
 
 
-class Forecasts:
+class RollingForecasts:
     """One method's forecasts as a replay moves through a history. They never see beyond today.
 
     Args:
@@ -95,7 +95,7 @@ class Forecasts:
 class Refitted(Demand):
     """A column's demand over a replay: as it looked at the start, and from today on as it looks today."""
 
-    def __init__(self, forecasts: Forecasts, column: int) -> None:
+    def __init__(self, forecasts: RollingForecasts, column: int) -> None:
         self._forecasts, self._column, self._at_start = forecasts, column, forecasts.at_start[column]
 
     @property

@@ -12,8 +12,8 @@ from pyomo_stochplan._progress import progress
 from pyomo_stochplan._threads import one_thread
 from pyomo_stochplan.control.api import as_planned
 from pyomo_stochplan.control.backtest.columns import columns_of, with_demands
-from pyomo_stochplan.control.backtest.forecasts import LEAST_KNOWN, METHODS, Forecasts, Refitted, scored_periods
-from pyomo_stochplan.control.backtest.scores import Record, long_table, score_tables
+from pyomo_stochplan.control.backtest.forecasts import LEAST_KNOWN, METHODS, Refitted, RollingForecasts, scored_periods
+from pyomo_stochplan.control.backtest.scores import Scorecard, long_table, score_tables
 from pyomo_stochplan.control.policies.rolling.policy import RollingHorizon
 from pyomo_stochplan.control.policies.table import bind
 from pyomo_stochplan.control.simulate.log import Log
@@ -59,7 +59,7 @@ class _Replay:
         system: System,
         policy: object,
         stocks: list[int],
-        forecasts: Sequence[Forecasts],
+        forecasts: Sequence[RollingForecasts],
         done: Callable[[float], object],
     ) -> None:
         self.system, self._stocks = system, stocks
@@ -75,7 +75,7 @@ class _Replay:
             done(len(forecasts))
         self.notices = decider.notices
 
-    def _history(self, forecasts: Sequence[Forecasts]) -> Iterator[Noise]:
+    def _history(self, forecasts: Sequence[RollingForecasts]) -> Iterator[Noise]:
         """Each period's true demand. As a period begins, the forecasts are made again."""
         for t, demand in enumerate(self.log.demand):
             for method in forecasts:
@@ -83,7 +83,7 @@ class _Replay:
             demand[self._stocks, 0] = forecasts[0].demand()
             yield Noise(demand)
 
-    def _expect(self, method: Forecasts) -> None:
+    def _expect(self, method: RollingForecasts) -> None:
         """Note the service that a method expects of the stock that is offered to today's customers."""
         t, stocks, log = method.t, self._stocks, self.log
         offered = (log.net[t] if log.kept is None else log.net[t] - log.kept[t])[stocks]
@@ -109,7 +109,7 @@ class _Replay:
                 costs[name] = rate.T * figures[figure]
         return costs
 
-    def record(self, method: str, scored: Array) -> Record:
+    def record(self, method: str, scored: Array) -> Scorecard:
         """What the run achieved, beside what one method expected."""
         by_path = self.log.figures()
         costs = {name: np.zeros(self.system.periods) for name in ("production", "holding")}
@@ -125,7 +125,7 @@ class _Replay:
         )
         expected, out_of = np.where(np.isnan(self._expected[method]), happened, self._expected[method])
         counted, by_item = np.ones(scored.shape, dtype=bool), self._item_costs(figures)
-        return Record(figures, scored, counted, level, self._by_fill_rate, expected, out_of, by_item, costs)
+        return Scorecard(figures, scored, counted, level, self._by_fill_rate, expected, out_of, by_item, costs)
 
     def trace(self, scored: Array) -> dict[str, Array]:
         """The columns of `Backtest.trace`."""
@@ -135,7 +135,7 @@ class _Replay:
         return {"demand": log.demand[:, :, 0], "order": orders, "net_stock": net, "scored": scored}
 
 
-def _refitting(system: System, stocks: Sequence[int], forecasts: Forecasts) -> System:
+def _refitting(system: System, stocks: Sequence[int], forecasts: RollingForecasts) -> System:
     """The system in which some stocks have the demand that a method forecasts."""
     demands = {system.stocks[stock]: Refitted(forecasts, column) for column, stock in enumerate(stocks)}
     try:
@@ -187,7 +187,7 @@ def backtest_problem(
         raise InputError(f"no order can arrive within the problem's {periods} periods, so none of them can be scored")
     plans, ahead = (True, policy.window) if isinstance(policy, RollingHorizon) else (False, 1)
     with progress("Backtest", len(METHODS) * periods, "period") as done, one_thread():
-        methods = [Forecasts(method, values, periods, ahead, season) for method in METHODS]
+        methods = [RollingForecasts(method, values, periods, ahead, season) for method in METHODS]
         if plans:
             replays = {m.method: _Replay(_refitting(system, stocks, m), policy, stocks, [m], done) for m in methods}
         else:

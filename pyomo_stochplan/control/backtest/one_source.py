@@ -20,10 +20,10 @@ from pyomo_stochplan.control.backtest.forecasts import (
     in_whole_units,
     scored_periods,
 )
-from pyomo_stochplan.control.backtest.scores import Record, long_table, score_tables
+from pyomo_stochplan.control.backtest.scores import Scorecard, long_table, score_tables
 from pyomo_stochplan.control.policies.decider import Decider
 from pyomo_stochplan.control.system.state import SystemState
-from pyomo_stochplan.control.system.step import Decisions, Noise, Outcome, stock_figures
+from pyomo_stochplan.control.system.step import Decisions, Noise, PeriodOutcome, stock_figures
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.demand.fitting.fit import wild_figures_in
@@ -144,14 +144,14 @@ class _RefittingPlanner(Decider):
         self.expected[t + lead, rows], self.out_of[t + lead, rows] = expected[each, lead], out_of[each, lead]
         return Decisions(released)
 
-    def observe(self, outcome: Outcome) -> None:
+    def observe(self, outcome: PeriodOutcome) -> None:
         if self._today is not None:
             t, rows = outcome.before.t, self._today.rows
             self.order[t, rows] = outcome.supplied.orders[rows, 0]
             self.before_demand[t, rows] = outcome.supplied.net[rows, 0]
             self.net_stock[t, rows] = outcome.after.net[rows, 0]
 
-    def record(self, demand: Array, scored: Array) -> Record:
+    def record(self, demand: Array, scored: Array) -> Scorecard:
         """What was achieved in the last periods, whose demand is given."""
         setting, last = self.setting, slice(len(self.order) - len(demand), len(self.order))
         figures = stock_figures(self.before_demand[last], None, demand, None, SOLVER_ERROR + SUM_ERROR * demand)
@@ -163,7 +163,7 @@ class _RefittingPlanner(Decider):
         }
         level = np.full(demand.shape, setting.service.level)
         by_fill_rate = np.full(len(setting.lead), isinstance(setting.service, FillRate))
-        return Record(figures, scored, scored, level, by_fill_rate, self.expected[last], self.out_of[last], costs)
+        return Scorecard(figures, scored, scored, level, by_fill_rate, self.expected[last], self.out_of[last], costs)
 
 
 def _result(replays: dict[str, _RefittingPlanner], table: pd.DataFrame, scored: Array, periods: int) -> Backtest:

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import TINY
 
 _BY_ITEM, _BY_PERIOD = 0, 1
 
 
 @dataclass(frozen=True)
-class Record:
+class Scorecard:
     """What one method achieved in the periods that count.
 
     Attributes:
@@ -58,7 +59,7 @@ class Record:
             weight = weight / np.where(self.by_fill_rate & (typical > 0), typical, 1)
         base = np.where(self.by_fill_rate, demand, 1.0)
         levels = np.unique(self.level)
-        stake = weight * np.maximum(base, 1e-200)
+        stake = np.where(weight > 0, np.maximum(weight * base, TINY), 0)
         promised = self._share(self.level, np.ones(base.shape), stake, axis)
         return {
             "promised": np.full(promised.shape, levels[0]) if len(levels) == 1 else np.round(promised, 12),
@@ -93,7 +94,7 @@ class Record:
         return {name: np.atleast_1d(column) for name, column in columns.items()}
 
 
-def score_tables(records: Mapping[str, Record], items: pd.DataFrame, periods: pd.Index) -> dict[str, pd.DataFrame]:
+def score_tables(records: Mapping[str, Scorecard], items: pd.DataFrame, periods: pd.Index) -> dict[str, pd.DataFrame]:
     """The tables `summary`, `by_item`, `by_period` and `costs`, from each method's record."""
 
     def table(axis: int | None, keys: Mapping[str, object]) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import NEGLIGIBLE_CHANCE
 from pyomo_stochplan.control.evaluate import markov
 from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.control.policies.fixed_plan import PlanDecider, cumulative_supply, lived_through
@@ -15,7 +16,7 @@ from pyomo_stochplan.control.policies.rolling.policy import RollingHorizon
 from pyomo_stochplan.control.policies.table import bind
 from pyomo_stochplan.control.simulate.totals import Totals, check_warmup
 from pyomo_stochplan.control.system.system import System
-from pyomo_stochplan.control.system.user_terms import Progress
+from pyomo_stochplan.control.system.user_terms import RunningTerms
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.chain import NetworkProblem, horizon_of
 from pyomo_stochplan.problems.features import CORE, FREIGHT, NETWORK, SELLING, Support
@@ -78,7 +79,7 @@ def _fixed_plan(system: System, decider: PlanDecider) -> Totals:
     totals.routes["quantity"], costs = orders[:, :, 0], system.order_costs(orders, slice(0, system.periods))
     if decider.bound is not None:
         # The user's terms are linear, so their expectations are their values at the expected figures.
-        progress = Progress(decider.bound, decider.bound.terms.planned[:, :, None], 1)
+        progress = RunningTerms(decider.bound, decider.bound.terms.planned[:, :, None], 1)
         for t in range(system.periods):
             observed = {"orders": orders[t]} | {kind: row[:, None] for kind, row in totals.closing(t).items()}
             terms = progress.period(t)
@@ -112,7 +113,7 @@ def exact_totals(problem: NetworkProblem, policy: object, options: RunOptions) -
         for stock, part in enumerate(parts):
             of_item = exact_totals(part, _for_item(policy, part.items[0].name), options)[1]
             totals.add(of_item, [stock], system.target == stock)
-            fine = fine + np.log1p(-np.minimum(of_item.short, 1 - 1e-16))
+            fine = fine + np.log1p(-np.minimum(of_item.short, 1 - NEGLIGIBLE_CHANCE))
         totals.short = -np.expm1(fine) + 0.0
         return system, totals
     if options.long_run and decider.varies():

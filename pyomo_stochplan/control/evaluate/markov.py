@@ -1,6 +1,7 @@
 """Exact cost and service through the Markov chain of the system's state, for discrete demand.
 
-States that are less likely than 1e-16 are dropped.
+States with a negligible chance are dropped. In the long run, states are added until the chance of being on the edge of
+those found is less than `TAIL_CHANCE`.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from scipy.sparse.linalg import spsolve
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._progress import progress
+from pyomo_stochplan._tolerances import LAST_DIGIT, NEGLIGIBLE_CHANCE, TAIL_CHANCE
 from pyomo_stochplan.control.policies.decider import Decider
 from pyomo_stochplan.control.simulate.long_run import NoSteadyState
 from pyomo_stochplan.control.simulate.totals import Totals
@@ -23,10 +25,7 @@ from pyomo_stochplan.control.system.user_terms import PeriodTerms
 from pyomo_stochplan.errors import TooLargeError, UnsupportedError
 from pyomo_stochplan.problems.transition import CARRIED, HELD_BACK, NET, meet_demand
 
-_NEGLIGIBLE = 1e-16
 _MOST_NUMBERS = 3e7
-_EDGE = 1e-13
-"""In the long run, states are added until less than this probability lies on the edge of those found."""
 _MOST_LAYERS = 2**14
 _SIMULATE = "Use simulate instead"
 
@@ -84,7 +83,7 @@ class _Keys:
         total = np.bincount(codes, weights)
         first = np.empty(len(total), dtype=int)
         first[codes] = np.arange(len(codes))
-        return states[:, first[total > _NEGLIGIBLE]], total[total > _NEGLIGIBLE]
+        return states[:, first[total > NEGLIGIBLE_CHANCE]], total[total > NEGLIGIBLE_CHANCE]
 
 
 def _require_room(states: int, width: int) -> None:
@@ -213,8 +212,11 @@ def _stationary(moves: sparse.csr_array) -> Array:
     """The long-run share of time in each state, from state 0. `moves[j, i]` is the chance of going from i to j."""
     share = np.eye(1, moves.shape[0])[0]
     for _ in range(400):
-        share, before = 0.9 * (moves @ share) + 0.1 * share, share  # resting a little settles a periodic chain too
-        if np.abs(share - before).sum() < 2e-15:
+        share, before = (
+            0.9 * (moves @ share) + 0.1 * share,
+            share,
+        )  # staying put with some chance makes a periodic chain converge
+        if np.abs(share - before).sum() < 10 * LAST_DIGIT:
             return share / share.sum()
     _, group = csgraph.connected_components(moves, connection="strong")
     to, source = moves.nonzero()
@@ -253,7 +255,7 @@ def long_run(system: System, decider: Decider) -> Totals:
             entries = np.append(np.tile(chances, expanded), np.ones(count - expanded))
             share = _stationary(sparse.csr_array((entries, (targets, sources)), shape=(count, count)))
             edge, last_edge = share[expanded:].sum(), edge
-            if edge < _EDGE:
+            if edge < TAIL_CHANCE:
                 weights = np.bincount(outcomes, np.outer(share[:expanded], chances).ravel(), seen.states.shape[1])
                 chain.decide(0, seen.states, weights)
                 chain.serve(0, ordered.states, share, demands)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.system.state import SystemState, opening_state
-from pyomo_stochplan.control.system.step import Decisions, Noise, Outcome, step
+from pyomo_stochplan.control.system.step import Decisions, Noise, PeriodOutcome, step
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.results.user_terms import CarriedKey
 
@@ -35,7 +35,7 @@ class Decider:
     def decide(self, state: SystemState) -> Decisions:
         raise NotImplementedError
 
-    def observe(self, outcome: Outcome) -> None:
+    def observe(self, outcome: PeriodOutcome) -> None:
         """Take in what came of the last decisions."""
 
     def varies(self) -> bool:
@@ -46,7 +46,7 @@ class Decider:
         """The state at the start of period 1."""
         return opening_state(system, paths, self.initial)
 
-    def run(self, state: SystemState, noises: Iterable[Noise]) -> Iterator[Outcome]:
+    def run(self, state: SystemState, noises: Iterable[Noise]) -> Iterator[PeriodOutcome]:
         """Live through one period for each noise, from a state on. A noise is asked for only when its period begins."""
         for noise in noises:
             state.seen = noise.seen or {}
@@ -56,7 +56,7 @@ class Decider:
             state = outcome.after
 
 
-def observations(outcome: Outcome) -> dict[str, Array]:
+def observations(outcome: PeriodOutcome) -> dict[str, Array]:
     """All that the user's terms can read of a period, by kind."""
     state, closing = outcome.before, outcome.closing
     seen = {"opening": state.net, "carried": state.carried, "orders": outcome.supplied.orders}

@@ -8,13 +8,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import PLAN_ERROR
 from pyomo_stochplan.control.policies.decider import Decider, observations
 from pyomo_stochplan.control.policies.rules import base_stock_orders
 from pyomo_stochplan.control.system.order_limits import OrderLimits
 from pyomo_stochplan.control.system.state import SystemState
-from pyomo_stochplan.control.system.step import Decisions, Noise, Outcome
+from pyomo_stochplan.control.system.step import Decisions, Noise, PeriodOutcome
 from pyomo_stochplan.control.system.system import System
-from pyomo_stochplan.control.system.user_terms import BoundTerms, Progress
+from pyomo_stochplan.control.system.user_terms import BoundTerms, RunningTerms
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.variants import with_contracts
 from pyomo_stochplan.results.plan import (
@@ -67,7 +68,9 @@ class PlanDecider(Decider):
         self.orders, terms = _order_table(plan, system), terms_of(plan)
         self.is_for_system = with_contracts(plan.problem, contract_sizes(plan)) == system.problem
         if self.is_for_system and terms is not None and terms.orders is not None:
-            self.is_for_system = np.allclose(self.orders, terms.orders, 1e-6, 1e3 * system.slack[system.target, None])
+            self.is_for_system = np.allclose(
+                self.orders, terms.orders, PLAN_ERROR, 1e3 * system.slack[system.target, None]
+            )
         if terms is None or not self.is_for_system:  # in their own model, users may have changed the limits
             limits = OrderLimits(system)
             for t in range(system.periods):
@@ -105,12 +108,12 @@ class PlanDecider(Decider):
         t, terms = state.t, None
         if self.bound is not None:
             if t == 0 or not self.remembers:
-                self._progress = Progress(self.bound, self.bound.terms.planned[:, :, None], state.paths)
+                self._progress = RunningTerms(self.bound, self.bound.terms.planned[:, :, None], state.paths)
             terms = self._progress.period(t)
         orders = self._up_to(state) if self._up_to else np.repeat(self.orders[:, t, None], state.paths, axis=1)
         return Decisions(orders, None if self.kept is None else self.kept[:, t, None], terms)
 
-    def observe(self, outcome: Outcome) -> None:
+    def observe(self, outcome: PeriodOutcome) -> None:
         if self.remembers:
             self._progress.observe(outcome.before.t, observations(outcome))
 
@@ -123,7 +126,7 @@ def _levels(plan: Plan, system: System) -> BaseStock:
     return BaseStock(levels)
 
 
-def lived_through(system: System, decider: PlanDecider, demand: Array) -> Iterator[Outcome]:
+def lived_through(system: System, decider: PlanDecider, demand: Array) -> Iterator[PeriodOutcome]:
     """Each period's outcome of a plan, under one path of demand by stock and period."""
     return decider.run(decider.start(system), (Noise(column[:, None]) for column in demand.T))
 
@@ -142,7 +145,7 @@ def warn_of_other_flows(plan: Plan) -> None:
     supply = cumulative_supply(system, PlanDecider(plan, system))
     for stock, planned in stock_column(plan, "supply").items():
         row = system.stock_index[stock]
-        if not np.allclose(supply[row], planned, rtol=1e-5, atol=1e3 * system.slack[row]):
+        if not np.allclose(supply[row], planned, rtol=10 * PLAN_ERROR, atol=1e3 * system.slack[row]):
             warn_user(
                 f"the plan counts on flows of {system.stock_labels[row]!r} that are not in its problem, and they are "
                 "left out here. Run the plan of the whole chain"

@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from pyomo_stochplan._checks import Array, spread
+from pyomo_stochplan._tolerances import FLOAT_ERROR, NOTHING
 from pyomo_stochplan.control.policies.decider import Decider
 from pyomo_stochplan.control.system.echelons import echelon_matrix, rounds_of
 from pyomo_stochplan.control.system.order_limits import OrderLimits
@@ -30,7 +31,7 @@ from pyomo_stochplan.results.policies import (
 )
 
 
-class _Rule(Decider):
+class _RuleDecider(Decider):
     """What the built-in rules share. Each says in `draft` what it orders.
 
     Attributes:
@@ -100,7 +101,7 @@ class _Rule(Decider):
         while True:
             possible = supply(self.system, state, Decisions(orders)).orders
             orders = self.limits.rounded_down(state.t, possible)
-            if (orders >= possible - 1e-9).all():
+            if (orders >= possible - NOTHING).all():
                 return orders
 
     def decide(self, state: SystemState) -> Decisions:
@@ -118,7 +119,7 @@ class _Draft:
     """
 
     def __init__(
-        self, rule: _Rule, state: SystemState, owed: Array | None = None, ceiling: Array | None = None
+        self, rule: _RuleDecider, state: SystemState, owed: Array | None = None, ceiling: Array | None = None
     ) -> None:
         self.t, self._rule, self._state, self._owed, self._ceiling = state.t, rule, state, owed, ceiling
         self._placed: Array | None = None
@@ -176,7 +177,7 @@ class _Draft:
         return system.in_time(self.t, orders + share * np.maximum(need - total, 0))
 
 
-class BaseStockDecider(_Rule):
+class BaseStockDecider(_RuleDecider):
     def __init__(self, policy: BaseStock, system: System) -> None:
         super().__init__(policy, system)
         self._level = self.levels("level")
@@ -185,7 +186,7 @@ class BaseStockDecider(_Rule):
         return draft.fill(self._level[draft.t] - draft.position())
 
 
-class EchelonBaseStockDecider(_Rule):
+class EchelonBaseStockDecider(_RuleDecider):
     def __init__(self, policy: EchelonBaseStock, system: System) -> None:
         super().__init__(policy, system)
         self._level, self._echelons = self.levels("level"), echelon_matrix(system)
@@ -195,7 +196,7 @@ class EchelonBaseStockDecider(_Rule):
         return draft.fill(self._level[draft.t] - self._echelons @ draft.position())
 
 
-class ReorderPointDecider(_Rule):
+class ReorderPointDecider(_RuleDecider):
     def __init__(self, policy: ReorderPoint, system: System) -> None:
         super().__init__(policy, system)
         self._point, self._top = self.levels("reorder_point"), self.levels("order_up_to")
@@ -203,11 +204,11 @@ class ReorderPointDecider(_Rule):
     def draft(self, draft: _Draft) -> Array:
         t, position = draft.t, draft.position()
         return draft.fill(
-            np.where(position <= self._point[t] + 1e-9 + 1e-14 * np.abs(position), self._top[t] - position, 0)
+            np.where(position <= self._point[t] + NOTHING + FLOAT_ERROR * np.abs(position), self._top[t] - position, 0)
         )
 
 
-class ThresholdDecider(_Rule):
+class ThresholdDecider(_RuleDecider):
     def __init__(self, policy: Threshold, system: System) -> None:
         super().__init__(policy, system)
         _, self._second = self.pairs()
@@ -220,7 +221,7 @@ class ThresholdDecider(_Rule):
         return top - position
 
 
-class DualIndexDecider(_Rule):
+class DualIndexDecider(_RuleDecider):
     def __init__(self, policy: DualIndex, system: System) -> None:
         super().__init__(policy, system)
         first, second = self.pairs()

@@ -11,7 +11,7 @@ from pyomo_stochplan.control.policies.decider import Decider
 from pyomo_stochplan.control.simulate.totals import Totals
 from pyomo_stochplan.control.system.sampler import Draws
 from pyomo_stochplan.control.system.state import SystemState
-from pyomo_stochplan.control.system.step import Decisions, Outcome, Supplied, spending, stock_figures
+from pyomo_stochplan.control.system.step import Decisions, PeriodOutcome, Supplied, spending, stock_figures
 from pyomo_stochplan.control.system.system import System
 
 
@@ -27,7 +27,7 @@ class Log:
         self._spent: list[tuple[int, Decisions, Supplied]] = []
         self._charges: dict[str, Array] = {}
 
-    def record(self, outcome: Outcome, totals: Totals) -> None:
+    def record(self, outcome: PeriodOutcome, totals: Totals) -> None:
         """Take in one period. What is only counted goes to the totals at once."""
         t, decisions, supplied = outcome.before.t, outcome.decisions, outcome.supplied
         k = t - self.span.start

@@ -40,7 +40,7 @@ _STOCK_CELLS, _STOCK_PATHS = 400_000, (20, 1000)
 
 
 @dataclass
-class Tally:
+class PathResults:
     """The results of some paths. `by_path`, `stock` and `traces` have an entry for each batch."""
 
     totals: Totals
@@ -50,7 +50,7 @@ class Tally:
     notices: frozenset[str] = frozenset()
     reacts: bool = True
 
-    def add(self, other: Tally) -> None:
+    def add(self, other: PathResults) -> None:
         self.totals.add(other.totals)
         self.by_path += other.by_path
         self.stock += other.stock
@@ -74,7 +74,9 @@ class Simulation:
         fitting = int(np.clip(_STOCK_CELLS // (system.periods * len(system.stocks)), *_STOCK_PATHS))
         self.pictured = paths if options.traces else fitting
 
-    def _run_batch(self, decider: Decider, sampler: Sampler, tally: Tally, done: Callable[[float], object]) -> None:
+    def _run_batch(
+        self, decider: Decider, sampler: Sampler, tally: PathResults, done: Callable[[float], object]
+    ) -> None:
         system, state = self.system, decider.start(self.system, sampler.paths)
         state.first_path = sampler.first_path
         by_path, traces = np.zeros((len(_BY_PATH), sampler.paths)), []
@@ -97,12 +99,12 @@ class Simulation:
         if traces:
             tally.traces.append({name: np.concatenate([part[name] for part in traces]) for name in traces[0]})
 
-    def run_groups(self, groups: range, done: Callable[[float], object] = bool) -> Tally:
+    def run_groups(self, groups: range, done: Callable[[float], object] = bool) -> PathResults:
         decider = self.make_decider(self.system)
         if self.options.traces:
             size = 150.0 * self.batching.paths * self.system.periods * len(decider.carried)
             require_memory(size, "the traces of the carried values", "Use fewer paths, or no traces")
-        tally = Tally(Totals(self.system, self.system.periods, decider.carried))
+        tally = PathResults(Totals(self.system, self.system.periods, decider.carried))
         with one_thread():
             for batch in self.batching.batches(groups):
                 sampler = Sampler(self.system, self.batching, batch, self.options.seed, self.replay)
@@ -110,7 +112,7 @@ class Simulation:
         tally.notices, tally.reacts = decider.notices, decider.reacts
         return tally
 
-    def run(self) -> Tally:
+    def run(self) -> PathResults:
         """Run every path, on as many workers as were asked for."""
         system, batching = self.system, self.batching
         workers = min(worker_count(self.options.n_jobs), batching.groups)
@@ -127,7 +129,7 @@ class Simulation:
             warn_user(notice)
         return tally
 
-    def _traces(self, tally: Tally) -> dict[str, pd.DataFrame]:
+    def _traces(self, tally: PathResults) -> dict[str, pd.DataFrame]:
         paths, periods = self.batching.paths, self.system.periods
 
         def table(keys: pd.DataFrame, columns: list[str]) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import NOTHING
+from pyomo_stochplan._tolerances import NOTHING, PLAN_ERROR, SAME, SOLVER_ERROR, SUM_ERROR
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InputError
 
@@ -36,7 +36,7 @@ def _rows(table: Array, rows: Array) -> Array:
 
 def _allowance(limit: Array | float) -> Array:
     """How far a solver's answer may lie beyond a limit of this size."""
-    return 1e-6 * np.where(np.greater(limit, 0), np.minimum(limit, 1), 1)
+    return PLAN_ERROR * np.where(np.greater(limit, 0), np.minimum(limit, 1), 1)
 
 
 class OrderLimits:
@@ -81,11 +81,11 @@ class OrderLimits:
             least, step = self._lot_sizes(t)
             unit = np.where(step > 0, step, 1)
             wanted = np.where(wanted > NOTHING, np.maximum(wanted, least), 0)
-            wanted = np.where(step > 0, np.ceil(wanted / unit - 1e-9) * unit, wanted)
+            wanted = np.where(step > 0, np.ceil(wanted / unit - SAME) * unit, wanted)
         for limit in self._limits:
             room = limit.capacity[t] - (0.0 if placed is None else sum(limit.parts(t, placed)))
             run, setup = limit.parts(t, wanted)
-            over = run + setup > room + 1e-12
+            over = run + setup > room + SUM_ERROR
             if over.any():
                 taken, left = wanted[limit.routes], np.maximum(room - setup, 0)
                 wanted[limit.routes] = np.where(over, taken * left / np.where(run > 0, run, np.inf), taken)
@@ -102,19 +102,19 @@ class OrderLimits:
         """The largest orders within the given ones that keep to their lots."""
         least, step = self._lot_sizes(t)
         unit = np.where(step > 0, step, 1)
-        orders = np.where(step > 0, np.floor(orders / unit + 1e-9) * unit, orders)
-        return np.where(orders < least * (1 - 1e-9), 0, orders)
+        orders = np.where(step > 0, np.floor(orders / unit + SAME) * unit, orders)
+        return np.where(orders < least * (1 - SAME), 0, orders)
 
     def check(self, t: int, orders: Array) -> Array:
         """The orders without their rounding error, or an `InputError` that says what is wrong with them."""
         labels, when = self._system.route_labels, f"in period {t + 1}"
-        if not (orders.min(initial=0) >= -1e-7 and orders.max(initial=0) < np.inf):
-            route, path = np.argwhere(~(np.isfinite(orders) & (orders >= -1e-7)))[0]
+        if not (orders.min(initial=0) >= -SOLVER_ERROR and orders.max(initial=0) < np.inf):
+            route, path = np.argwhere(~(np.isfinite(orders) & (orders >= -SOLVER_ERROR)))[0]
             raise InputError(f"the policy orders {orders[route, path]:g} for {labels[route]} {when}; "
                              "an order must be finite and not negative")  # fmt: skip
         orders = np.maximum(orders, 0)
         for limit in self._limits:
-            if (used := np.max(sum(limit.parts(t, orders)))) > limit.capacity[t] * (1 + 1e-9) + _allowance(
+            if (used := np.max(sum(limit.parts(t, orders)))) > limit.capacity[t] * (1 + SAME) + _allowance(
                 limit.capacity[t]
             ):
                 raise InputError(
@@ -123,8 +123,8 @@ class OrderLimits:
         if self._lots:
             least, step = self._lot_sizes(t)
             lots = orders / np.where(step > 0, step, np.inf)
-            wrong = ((orders > 1e-7) & (orders < least * (1 - 1e-9) - _allowance(least))) | (
-                np.abs(lots - np.round(lots)) > 1e-6
+            wrong = ((orders > SOLVER_ERROR) & (orders < least * (1 - SAME) - _allowance(least))) | (
+                np.abs(lots - np.round(lots)) > PLAN_ERROR
             )
             if wrong.any():
                 route, path = np.argwhere(wrong)[0]

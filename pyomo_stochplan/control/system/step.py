@@ -76,7 +76,7 @@ class Supplied(NamedTuple):
         return self.slots[NET]
 
 
-class Outcome(NamedTuple):
+class PeriodOutcome(NamedTuple):
     """What happened in a period.
 
     Attributes:
@@ -155,14 +155,14 @@ def held_back(closing: Closing) -> Array:
     return closing.backlog - np.maximum(-closing.inventory, 0)
 
 
-def step(system: System, state: SystemState, decisions: Decisions, noise: Noise) -> Outcome:
+def step(system: System, state: SystemState, decisions: Decisions, noise: Noise) -> PeriodOutcome:
     """Live through one period."""
     supplied, terms = supply(system, state, decisions), decisions.terms
     slots = dict(supplied.slots)
     after = SystemState(system, state.t + 1, slots, state.scheduled[:, 1:], first_path=state.first_path)
     if supplied.kept is None and terms is None and system.loses is None:
         slots[NET] = supplied.net - noise.demand
-        return Outcome(state, decisions, supplied, None, None, after)
+        return PeriodOutcome(state, decisions, supplied, None, None, after)
     closing, amounts = meet_demand(supplied.net, supplied.kept, noise.demand, system.loses), supplied.amounts
     slots[NET] = closing.inventory
     if supplied.kept is not None:
@@ -170,7 +170,7 @@ def step(system: System, state: SystemState, decisions: Decisions, noise: Noise)
     if terms is not None and amounts is not None:
         amounts = amounts + terms.after_demand(closing._asdict())
         slots[CARRIED] = amounts[terms.carried_rows]
-    return Outcome(state, decisions, supplied, closing, amounts, after)
+    return PeriodOutcome(state, decisions, supplied, closing, amounts, after)
 
 
 STOCK_FIGURES = ("demand", "on_hand", "backlog", "no_stockout", "unfilled", "lost")

@@ -13,6 +13,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array, as_dict, known, text_index
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan._tolerances import FLOAT_ERROR
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.chain import NetworkProblem, horizon_of, network_of
 from pyomo_stochplan.problems.costs import call_cost, rounding_error
@@ -145,7 +146,10 @@ class System(Transition):
         """By stock: so far below zero is rounding error, and no stock-out."""
         size = np.concatenate([np.abs(data.demand.mean).max(axis=1) for data in self.data])
         size = np.maximum(size, np.abs(self.opening))
-        return rounding_error(np.where(size > 0, size, size.max() or 1.0)[:, None])[:, 0] + 1e-14 * self.periods * size
+        return (
+            rounding_error(np.where(size > 0, size, size.max() or 1.0)[:, None])[:, 0]
+            + FLOAT_ERROR * self.periods * size
+        )
 
     def find(self, key: Any, field: str) -> int:
         """The stock that a user means by a pair of site and item, or by an item's name where that is enough."""

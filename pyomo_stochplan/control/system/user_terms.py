@@ -105,7 +105,7 @@ class PeriodTerms(NamedTuple):
         return dict(zip(getattr(self.bound.terms, kind), amounts[rows]))
 
 
-class Progress:
+class RunningTerms:
     """Terms being worked through, from the first period of their plan or window.
 
     Args:

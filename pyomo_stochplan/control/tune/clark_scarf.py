@@ -26,6 +26,7 @@ import numpy as np
 from scipy import signal
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SAME, SMALLEST_SCALE, TAIL_CHANCE
 from pyomo_stochplan.control.system.echelons import parts_of
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.tune.level_grid import round_step, scale_of
@@ -44,7 +45,7 @@ _NOT_LINEAR = named(
 )
 SUPPORT = Support(NETWORK, (CORE | SELLING | FREIGHT) - _NOT_LINEAR, _NOT_LINEAR)
 _USUAL_POINTS, _MOST_POINTS, _MOST_NUMBERS = 2**18, 2**22, 2**25
-_TAIL = 1e-11
+_TAIL = 100 * TAIL_CHANCE
 _LEAST_STEPS_PER_SD = 20
 
 
@@ -84,7 +85,7 @@ def _stages(system: System) -> list[_Stage] | None:
     return stages
 
 
-class _Grid:
+class _StockGrid:
     """The positions `step * k` for `first <= k < first + size`. A slope is that from one position to the next."""
 
     def __init__(self, laws: Sequence[Demand], step: float, lowest: float, highest: float) -> None:
@@ -118,9 +119,9 @@ class _Grid:
         return float(self.positions[rising.argmax()])
 
 
-def _recursion(grid: _Grid, stages: Sequence[_Stage], backorder: Array, long_run: bool) -> Array:
+def _recursion(grid: _StockGrid, stages: Sequence[_Stage], backorder: Array, long_run: bool) -> Array:
     """The levels by stage and period. An infinite one asks for all that there is upstream."""
-    periods, flat = len(backorder), 1e-9 * backorder.max()
+    periods, flat = len(backorder), SAME * backorder.max()
     levels = np.full((len(stages), periods), -np.inf)
     short = np.where(grid.positions < 0, -1.0, 0.0)
     penalties = [grid.expected(short, range(t, t + 1)) * (backorder[t] + stages[0].holding[t]) for t in range(periods)]
@@ -154,12 +155,15 @@ def _levels(demand: Demand, stages: Sequence[_Stage], backorder: Array, long_run
     laws = [demand.after(t) for t in range(1 if demand.stationary else periods)]
     scale = scale_of(demand, periods)
     low, high = np.array([[law.quantile(level, 1)[0] for level in (_TAIL, 0.999)] for law in laws]).T
-    lowest, highest = cover * min(low.min(), 0), max(cover * high.max(), 0 if long_run else stages[-1].opening, 1e-6)
+    lowest, highest = (
+        cover * min(low.min(), 0),
+        max(cover * high.max(), 0 if long_run else stages[-1].opening, SMALLEST_SCALE),
+    )
     step = scale.lattice or scale.step
     if (highest - lowest) / step > _USUAL_POINTS:
         step = max(step, round_step(min((highest - lowest) / _USUAL_POINTS, scale.sd / _LEAST_STEPS_PER_SD) or step))
     while (highest - lowest) / step <= min(_MOST_POINTS, _MOST_NUMBERS / periods):
-        levels = _recursion(_Grid(laws, step, lowest, highest), stages, backorder, long_run)
+        levels = _recursion(_StockGrid(laws, step, lowest, highest), stages, backorder, long_run)
         if (levels[-1] < np.inf).all() and levels[-1].max() <= highest:
             return _within_reach(levels, stages, long_run)
         highest *= 2

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_stochplan._tolerances import SAME, SMALLEST_SCALE
 from pyomo_stochplan.demand.arithmetic.convolution import common_step
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.errors import UnsupportedError
@@ -36,7 +37,7 @@ class Scale(NamedTuple):
 
     @property
     def _finest(self) -> float:
-        return round_step(max(self.sd if self.sd > 1e-9 * self.mean else self.mean, 1e-6) / _STEPS_PER_SD)
+        return round_step(max(self.sd if self.sd > SAME * self.mean else self.mean, SMALLEST_SCALE) / _STEPS_PER_SD)
 
     @property
     def is_coarse(self) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan._tolerances import SAME
 from pyomo_stochplan.control.evaluate.exact import endless
 from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.demand.arithmetic.convolution import common_step
@@ -114,7 +115,7 @@ def optimal_reorder_point(problem: PlanningProblem, options: RunOptions) -> Reor
         )
     except kernel.StateLimitError as error:
         raise TooLargeError(f"the dynamic program is too large: {error}. Count in larger units") from None
-    if rule.violation and rule.cost > rule.bound * (1 + 1e-9):
+    if rule.violation and rule.cost > rule.bound * (1 + SAME):
         warn_user(
             f"no (s, S) rule is optimal in period {rule.violation.period}: this one costs "
             f"{rule.cost - rule.bound:.6g} more in all than the best policy of any form"

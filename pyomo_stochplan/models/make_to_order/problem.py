@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo_stochplan._checks import Array, assign, in_period_order, is_sequence, number
+from pyomo_stochplan._tolerances import SUM_ERROR
 from pyomo_stochplan.demand.adapters import as_demand
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.models.mdp.counts import count_pmf, counts
@@ -68,4 +69,4 @@ def order_pmfs(problem: MakeToOrderProblem) -> list[Array]:
 
 def forcing_level(problem: MakeToOrderProblem) -> int:
     """The least r_1 at which a period's penalty exceeds the set-up cost, so that waiting is ruled out."""
-    return math.floor(min(problem.setup_cost / problem.penalty_cost, 1e18) * (1 + 1e-12)) + 1
+    return math.floor(min(problem.setup_cost / problem.penalty_cost, 1e18) * (1 + SUM_ERROR)) + 1

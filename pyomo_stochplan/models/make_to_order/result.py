@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array, in_period_order, is_sequence, whole
+from pyomo_stochplan._tolerances import RECURSION_ERROR
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.models.make_to_order.problem import MakeToOrderProblem, forcing_level, order_pmfs
 from pyomo_stochplan.models.mdp.counts import upper_end
@@ -120,7 +121,7 @@ def least(costs: Sequence[Array], *, last: bool) -> tuple[Array, Array]:
     """The least of the costs of covering 1, 2, ... periods, and the first or last cover that attains it."""
     best, cover = costs[0], np.ones((), np.int16)
     for periods, cost in enumerate(costs[1:], 2):
-        slack = 1e-11 * np.abs(best)
+        slack = RECURSION_ERROR * np.abs(best)
         cover = np.where(cost <= best + slack if last else cost < best - slack, np.int16(periods), cover)
         best = np.minimum(best, cost)
     return best, cover

@@ -16,6 +16,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array, assign, whole
 from pyomo_stochplan._memory import require_memory, require_time
+from pyomo_stochplan._tolerances import NEGLIGIBLE_CHANCE, RECURSION_ERROR, TAIL_CHANCE
 from pyomo_stochplan._workers import interruptibly
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.models.make_to_order.problem import MakeToOrderProblem, forcing_level, order_pmfs
@@ -23,12 +24,14 @@ from pyomo_stochplan.models.make_to_order.result import BookRule, Decider, Prepa
 from pyomo_stochplan.models.mdp.result import problem_for
 from stochplan_solvers import make_to_order_renewal as renewal
 
+_SECONDS_PER_OPERATION = 1e-9
+
 
 def threshold_costs(problem: MakeToOrderProblem, cover: int, largest: int) -> tuple[Array, Array]:
     """The cost of the (x, T) rule for x = 1..largest, and the averages that it comes from."""
     require_memory(8.0 * largest * (cover + 16), f"analysing thresholds up to {largest:,}", "Count in larger units.")
     pmfs = order_pmfs(problem)
-    seconds = 1e-9 * largest * (100 * cover + min(largest, sum(map(len, pmfs))))
+    seconds = _SECONDS_PER_OPERATION * largest * (100 * cover + min(largest, sum(map(len, pmfs))))
     require_time(seconds, f"analysing thresholds up to {largest:,}", "Count in larger units.")
     averages = interruptibly(partial(renewal.threshold_averages, pmfs, cover, largest), seconds)
     return np.array([problem.setup_cost, problem.holding_cost, problem.penalty_cost]) @ averages[:3], averages
@@ -141,13 +144,13 @@ class RefinedXTRule(_ThresholdRule):
         """
         chosen = problem_for(self, problem, MakeToOrderProblem)
         pmfs = order_pmfs(chosen)
-        sizes = book_sizes(pmfs, 0, 1e-12)[0][1 : self._reach(len(pmfs))]
+        sizes = book_sizes(pmfs, 0, 10 * TAIL_CHANCE)[0][1 : self._reach(len(pmfs))]
         require_memory(8.0 * (self.cover + 8) * math.prod(sizes), "weighing the four tests")
         laws = [renewal.total(pmfs[i:])[:size] for i, size in enumerate(sizes, 1)]
         weights = reduce(np.multiply.outer, laws, np.ones(()))
         apply = _FourTests(chosen, self.threshold, self.cover).on(np.indices(sizes, sparse=True))
         law = renewal.threshold_law(pmfs, self.threshold, self.cover)
-        likely = np.flatnonzero(law > 1e-15).tolist()
+        likely = np.flatnonzero(law > 10 * NEGLIGIBLE_CHANCE).tolist()
         return float(sum(law[first] * np.sum(weights * apply(first)[1]) for first in likely))
 
 
@@ -169,7 +172,7 @@ class SilverMealRule(_Rule):
         def decider(later: Sequence[Array]) -> Decider:
             costs = [(cost + to_come[i]) / (i + 1) for i, cost in enumerate(lot_costs(chosen, later))]
             best, cover = least(costs, last=True)
-            start = np.clip(np.ceil(best / penalty * (1 - 1e-11)), 1, forcing_level(chosen))
+            start = np.clip(np.ceil(best / penalty * (1 - RECURSION_ERROR)), 1, forcing_level(chosen))
             return lambda first, period=1: cover * (first >= start)
 
         return decider

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array, as_dict
+from pyomo_stochplan._tolerances import POLICY_GAP, SUM_ERROR, TAIL_CHANCE, TINY
 from pyomo_stochplan._workers import Advance
 from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.errors import InputError, UnsupportedError
@@ -38,7 +39,7 @@ from pyomo_stochplan.models.mdp.simulation import (
     run_paths,
     until_steady,
 )
-from pyomo_stochplan.models.mdp.solve import DEFAULT_GAP, Monitor, monitored
+from pyomo_stochplan.models.mdp.solve import Monitor, monitored
 from pyomo_stochplan.results.intervals import RareRates
 from pyomo_stochplan.results.performance import Performance
 from stochplan_solvers import make_to_order_renewal as renewal
@@ -48,7 +49,7 @@ _COSTS = ("setup", "holding", "penalty")
 _DEFAULT_PERIODS = 1000
 _HARMLESS_DRIFT = 0.05
 """A rule that works in cycles pays for a set-up more in one half of a run than in the other."""
-_FINE_TAIL = 1e-12
+_FINE_TAIL = 10 * TAIL_CHANCE
 _FINE_STATES = 5e5
 _MOST_CALLS = 2e7
 _MOST_STEPS = 1_000_000
@@ -91,7 +92,7 @@ def _chain_averages(problem: MakeToOrderProblem, rule: BookRule, top: int, monit
     sized = partial(
         affordable_sizes, pmfs, top, advice="Simulate the rule instead.", bytes_per_book=300 if by_call else 100
     )
-    sizes = sized(DEFAULT_GAP)[0]
+    sizes = sized(POLICY_GAP)[0]
     if by_call and math.prod(sizes) > _MOST_CALLS:
         raise UnsupportedError(
             f"an exact evaluation would call the function on {math.prod(sizes):,} order books, and the limit is "
@@ -152,7 +153,7 @@ def _best_pair(problem: MakeToOrderProblem) -> tuple[int, int]:
     while True:
         costs = np.array([threshold_costs(problem, cover + 1, largest)[0] for cover in range(len(problem.orders))])
         if largest >= min(costs.min() / problem.penalty_cost + 1, forcing_level(problem)):
-            cover, threshold = np.argwhere(costs <= costs.min() * (1 + 1e-12) + 1e-300)[0]
+            cover, threshold = np.argwhere(costs <= costs.min() * (1 + SUM_ERROR) + TINY)[0]
             return int(threshold) + 1, int(cover) + 1
         largest *= 2
 
@@ -183,7 +184,7 @@ def _best_cycle(problem: MakeToOrderProblem) -> int:
             middle = (first + last) // 2
             least = min(least, cost_of(middle))
             ranges += [(first, middle), (middle, last)]
-    return min(cycle for cycle, parts in costs.items() if parts.sum() <= least * (1 + 1e-12))
+    return min(cycle for cycle, parts in costs.items() if parts.sum() <= least * (1 + SUM_ERROR))
 
 
 def tune_make_to_order(problem: MakeToOrderProblem, policy_class: type, options: RunOptions) -> BookRule:

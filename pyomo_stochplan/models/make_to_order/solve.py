@@ -7,11 +7,12 @@ from collections.abc import Sequence
 
 from pyomo_stochplan._checks import Array, FrozenDict
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan._tolerances import POLICY_GAP
 from pyomo_stochplan.models.make_to_order.problem import MakeToOrderProblem, forcing_level, order_pmfs
 from pyomo_stochplan.models.make_to_order.result import MakeToOrderPolicy, book_sizes
 from pyomo_stochplan.models.mdp.counts import upper_end
 from pyomo_stochplan.models.mdp.result import PolicySolution
-from pyomo_stochplan.models.mdp.solve import DEFAULT_GAP, monitored, requested_gap
+from pyomo_stochplan.models.mdp.solve import monitored, requested_gap
 from pyomo_stochplan.solving.options import SolveOptions
 from stochplan_solvers.make_to_order import optimize, working_bytes
 
@@ -38,7 +39,7 @@ def affordable_sizes(
 def solve_make_to_order(problem: MakeToOrderProblem, options: SolveOptions) -> PolicySolution[MakeToOrderPolicy]:
     gap, pmfs = requested_gap(problem, options), order_pmfs(problem)
     advice = "Count orders in larger units, merge lead times, or use tune(problem, XTRule), which needs no state space."
-    sizes, beyond = affordable_sizes(pmfs, forcing_level(problem), min(gap, DEFAULT_GAP), advice)
+    sizes, beyond = affordable_sizes(pmfs, forcing_level(problem), min(gap, POLICY_GAP), advice)
     with monitored("Value iteration", options.time_limit) as monitor:
         found = optimize(pmfs, sizes, problem.setup_cost, problem.holding_cost, problem.penalty_cost, gap, monitor)
     reason = f"value iteration, {found.steps:,} steps"

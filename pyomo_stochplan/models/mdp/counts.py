@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array, is_sequence, whole
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan._tolerances import CHANCES_SUM_ERROR
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.errors import InputError, UnsupportedError
 
@@ -24,7 +25,7 @@ def counts(demand: Demand, field: str, period: int = 1) -> tuple[Array, Array]:
         raise InputError(f"{need}, but it is not discrete") from None
     if len(others := values[~((values >= 0) & (values == np.round(values)))]):
         raise InputError(f"{need}, but it takes the value {others[0]:g}")
-    if not (np.all(weights >= 0) and abs(weights.sum() - 1) <= 1e-6):
+    if not (np.all(weights >= 0) and abs(weights.sum() - 1) <= CHANCES_SUM_ERROR):
         raise InputError(f"{field} has probabilities that are negative or do not sum to 1")
     if not demand.independent:
         raise InputError(f"{field} must be independent from period to period, and {type(demand).__name__} is not")

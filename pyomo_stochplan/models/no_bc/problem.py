@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_stochplan._checks import assign, choice, distinct, is_sequence, known, members, whole
+from pyomo_stochplan._tolerances import SUM_ERROR
 from pyomo_stochplan.demand.adapters import as_demand
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.parametric import Known, NegativeBinomial, Poisson
@@ -122,7 +123,7 @@ class NoBCProblem:
         _check_distribution(capacity, "capacity")
         assign(self, capacity=int(capacity.expected(1)[0]) if isinstance(capacity, Known) else capacity)
         demand, supply = mean_demand_and_capacity(self)
-        if demand >= supply * (1 - 1e-12):
+        if demand >= supply * (1 - SUM_ERROR):
             share = f"{demand / supply:.1%}" if supply else "infinite"
             raise InputError(
                 f"utilisation is {share}: mean demand ({demand:g}) must be below mean capacity ({supply:g}), "

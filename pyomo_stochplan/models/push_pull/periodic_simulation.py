@@ -14,6 +14,7 @@ import pandas as pd
 from pyomo_stochplan._checks import Array, is_sequence, text_index
 from pyomo_stochplan._memory import require_time
 from pyomo_stochplan._progress import progress
+from pyomo_stochplan._tolerances import POLICY_GAP, RARE_CHANCE, SMALLEST_GAP
 from pyomo_stochplan._workers import Advance, interruptibly
 from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.errors import InputError, UnsupportedError
@@ -29,7 +30,7 @@ from pyomo_stochplan.models.mdp.simulation import (
     require_class,
     run_paths,
 )
-from pyomo_stochplan.models.mdp.solve import DEFAULT_GAP, monitored
+from pyomo_stochplan.models.mdp.solve import monitored
 from pyomo_stochplan.models.push_pull.periodic_problem import STATE, PeriodicPushPullProblem
 from pyomo_stochplan.models.push_pull.periodic_solve import (
     Decide,
@@ -148,10 +149,10 @@ def tune_periodic(problem: PeriodicPushPullProblem, policy_class: type, options:
     _refuse_long_run(options)
     if options.warmup:
         raise UnsupportedError("the restricted forms are optimised over the whole horizon, so tune takes no warmup")
-    periods, free = period_data(problem), solve_form(problem, Form(), DEFAULT_GAP)
+    periods, free = period_data(problem), solve_form(problem, Form(), POLICY_GAP)
     kind, paired, usual = KINDS[policy_class], issubclass(policy_class, LevelRestriction), 0
     for weights, outcome, received in follow(problem, periods, partial(periodic_actions, free.policy)):
-        usual = int(np.max(np.maximum(outcome.state[0], received) * (weights > 1e-6), initial=usual))
+        usual = int(np.max(np.maximum(outcome.state[0], received) * (weights > RARE_CHANCE), initial=usual))
     useful = ceilings(problem, periods, Form())[0]
     candidates = usual**2 / 2 if paired else usual
     seconds = candidates * induction_seconds(periods, list(free.limits.values()))
@@ -167,7 +168,7 @@ def tune_periodic(problem: PeriodicPushPullProblem, policy_class: type, options:
                 values = deque(induct(periods, problem.discount, shape_for(limits, 0), form, interruptibly), maxlen=1)[
                     0
                 ][0]
-                if (cost := values[tuple(problem.start)]) < cheapest * (1 - 1e-10):
+                if (cost := values[tuple(problem.start)]) < cheapest * (1 - SMALLEST_GAP):
                     best, cheapest = form, cost
                 tried(1)
             level += 1

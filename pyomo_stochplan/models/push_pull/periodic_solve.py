@@ -11,11 +11,12 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array, FrozenDict, spread
 from pyomo_stochplan._memory import require_memory, require_time
+from pyomo_stochplan._tolerances import POLICY_GAP, TINY
 from pyomo_stochplan._workers import interruptibly
 from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.models.mdp.counts import count_pmf, upper_end
 from pyomo_stochplan.models.mdp.result import PolicySolution
-from pyomo_stochplan.models.mdp.solve import DEFAULT_GAP, Monitor, grown, has_settled, monitored, requested_gap
+from pyomo_stochplan.models.mdp.solve import Monitor, grown, has_settled, monitored, requested_gap
 from pyomo_stochplan.models.push_pull.periodic_problem import STATE, PeriodicPushPullProblem
 from pyomo_stochplan.models.push_pull.result import PeriodicPushPullPolicy, periodic_actions
 from pyomo_stochplan.solving.options import SolveOptions
@@ -24,6 +25,7 @@ from stochplan_solvers.periodic_push_pull import Form, Outcome, Period
 
 Decide: TypeAlias = Callable[[Sequence[Array], int], tuple[Array, Array]]
 """What to make and to ship, from arrays of states and the period."""
+_SECONDS_PER_OPERATION = 1e-10
 _NO_LIMIT = 2**60
 _ADVICE = "Count in larger units, or plan fewer periods."
 _SOLVED_WHOLE = 2e6
@@ -69,8 +71,8 @@ def first_limits(problem: PeriodicPushPullProblem, periods: Sequence[Period], fo
     """A guess at the state space: the opening state, plus a lot and a busy period's demand."""
     means = problem.demand.expected(len(periods))
     pmfs = [period.pmf for period in (periods[:1] if problem.demand.stationary else periods)]
-    busy, extreme = (max(upper_end(pmf, tail) for pmf in pmfs) for tail in (1e-3, DEFAULT_GAP))
-    holding = max(np.mean([period.holding_2 for period in periods]), 1e-300)
+    busy, extreme = (max(upper_end(pmf, tail) for pmf in pmfs) for tail in (1e-3, POLICY_GAP))
+    holding = max(np.mean([period.holding_2 for period in periods]), TINY)
     lot = min(math.sqrt(2 * max(period.shipment for period in periods) * means.max() / holding), means.sum())
     stock = math.ceil(max(lot, form.level)) + busy + 1
     overload = np.maximum(means - [period.capacity for period in periods], 0).sum()
@@ -90,7 +92,7 @@ def shape_for(limits: Sequence[int], tables: int) -> list[int]:
 
 def induction_seconds(periods: Sequence[Period], shape: Sequence[int]) -> float:
     """Less than backward induction takes on a state space."""
-    return 1e-10 * math.prod(map(float, shape)) * sum(len(period.pmf) + 50 for period in periods)
+    return _SECONDS_PER_OPERATION * math.prod(map(float, shape)) * sum(len(period.pmf) + 50 for period in periods)
 
 
 def _induct(
@@ -129,7 +131,7 @@ def solve_form(
     problem: PeriodicPushPullProblem, form: Form, gap: float, time_limit: float | None = None
 ) -> PolicySolution[PeriodicPushPullPolicy]:
     """Solve on ever larger state spaces, until one is provably large enough or the answer stops changing."""
-    periods, edge = period_data(problem), min(gap, DEFAULT_GAP)
+    periods, edge = period_data(problem), min(gap, POLICY_GAP)
     most = ceilings(problem, periods, form)
     small = math.prod(limit + 1.0 for limit in most) * len(periods) <= _SOLVED_WHOLE
     wanted: Sequence[float] = most if small else first_limits(problem, periods, form)

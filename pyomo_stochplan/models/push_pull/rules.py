@@ -14,9 +14,9 @@ from typing import Any, ClassVar, TypeAlias
 import pandas as pd
 
 from pyomo_stochplan._checks import assign, whole
+from pyomo_stochplan._tolerances import POLICY_GAP
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.models.mdp.result import problem_for
-from pyomo_stochplan.models.mdp.solve import DEFAULT_GAP
 from pyomo_stochplan.models.push_pull.periodic_problem import PeriodicPushPullProblem
 from pyomo_stochplan.models.push_pull.periodic_solve import solve_form
 from pyomo_stochplan.models.push_pull.problem import PushPullProblem
@@ -160,4 +160,4 @@ def _best_of_form(rule: Any, problem: Problem) -> Table:
         return solve_push_pull(replace(problem, max_shipment=rule.quantity), SolveOptions()).policy
     kind = next(kind for cls, kind in KINDS.items() if isinstance(rule, cls))
     levels = (rule.reorder_point, rule.order_up_to) if isinstance(rule, LevelRestriction) else (0, rule.quantity)
-    return solve_form(problem, kernel.Form(kind, *levels), DEFAULT_GAP).policy
+    return solve_form(problem, kernel.Form(kind, *levels), POLICY_GAP).policy

@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import POLICY_GAP, TAIL_CHANCE
 from pyomo_stochplan._workers import Advance
 from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.control.simulate.long_run import NoSteadyState, settling_periods
@@ -44,12 +45,12 @@ from stochplan_solvers.push_pull import optimize, starting_values, steady_state
 
 _COSTS = ("shipping", "holding", "backorder")
 _EVENTS = np.arange(3)[:, None]
-_EDGE = 1e-11
+_EDGE = 100 * TAIL_CHANCE
 _MOST_GROWTH = 16
 _MOST_CALLS = 4e6
 _DEFAULT_ORDERS, _MOST_WARMUP_ORDERS = 1000, 10_000
 _HARMLESS_DRIFT = 0.002
-_SEARCH_GAP = 2e-8
+_SEARCH_GAP = 2 * POLICY_GAP
 
 Policy: TypeAlias = Callable[..., object]
 """A solved policy, or a user's function of the state."""

@@ -25,11 +25,11 @@ from pyomo_stochplan.demand.base import Demand
 TANGENTS = 40
 """Under random demand a window's convex costs are not refined, since its LP must be the same for every path."""
 _KEPT = 64
-"""Windows and solvers, for a single stock."""
+"""The number of windows and of solvers that are kept, for a single stock."""
 Value = TypeVar("Value")
 
 
-class Recent(Generic[Value]):
+class RecentValues(Generic[Value]):
     """The values that were asked for last: as many as suit a system of this size."""
 
     def __init__(self, system: System) -> None:
@@ -43,7 +43,7 @@ class Recent(Generic[Value]):
         return value
 
 
-class Windows:
+class WindowBuilder:
     """Gives the window that starts in a state's period.
 
     With stationary data and no `customize`, one window serves for all of its length. `customize` sees every window,
@@ -60,7 +60,7 @@ class Windows:
         self.repeats = self._alike and customize is None
         self.headroom = 4.0 if customize is None else 100.0
         self._last: tuple[Hashable, Window] | None = None
-        self._compiled: Recent[Window] = Recent(system)
+        self._compiled: RecentValues[Window] = RecentValues(system)
 
     @cached_property
     def _start_up(self) -> int:

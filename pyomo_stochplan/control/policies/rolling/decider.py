@@ -10,14 +10,14 @@ import numpy as np
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.models import STEERING, Customize
 from pyomo_stochplan.control.policies.decider import Decider, observations
-from pyomo_stochplan.control.policies.rolling.builder import Recent, Windows
-from pyomo_stochplan.control.policies.rolling.decomposed import ManyItems
-from pyomo_stochplan.control.policies.rolling.outputs import Stretch
+from pyomo_stochplan.control.policies.rolling.builder import RecentValues, WindowBuilder
+from pyomo_stochplan.control.policies.rolling.decomposed import DecomposedWindows
+from pyomo_stochplan.control.policies.rolling.outputs import WindowDecisions
 from pyomo_stochplan.control.policies.rolling.window import Window
 from pyomo_stochplan.control.system.state import SystemState, opening_state
-from pyomo_stochplan.control.system.step import Decisions, Outcome
+from pyomo_stochplan.control.system.step import Decisions, PeriodOutcome
 from pyomo_stochplan.control.system.system import System
-from pyomo_stochplan.control.system.user_terms import Progress
+from pyomo_stochplan.control.system.user_terms import RunningTerms
 from pyomo_stochplan.engine.optimize import Optimizer
 from pyomo_stochplan.engine.parametric.cases import NoSolution, Parametric
 from pyomo_stochplan.engine.parametric.regions import Moving
@@ -58,7 +58,7 @@ def _refined(window: Window, moving: Moving, values: Array, settings: Settings) 
     return np.array(outputs).T[:, places.ravel()], np.array(unproved)[places.ravel()]
 
 
-class Roller(Decider):
+class RollingDecider(Decider):
     """A rolling horizon that is bound to a system. It starts from the window of the period `start`, counted from 0."""
 
     def __init__(
@@ -66,9 +66,9 @@ class Roller(Decider):
     ) -> None:
         _check_lengths(system, window, step)
         self._system, self._length, self._step, self._settings = system, window, step, settings
-        self._windows, self._customized = Windows(system, window, step, customize), customize is not None
-        self._solvers: Recent[Parametric] = Recent(system)
-        self._many_items = ManyItems(settings, step, self._customized)
+        self._windows, self._customized = WindowBuilder(system, window, step, customize), customize is not None
+        self._solvers: RecentValues[Parametric] = RecentValues(system)
+        self._decomposed = DecomposedWindows(settings, step, self._customized)
         self._sized: set[bytes] = set()
         self._most_headroom = _MOST_HEADROOM
         self._demand_is_known = bool(system.by_site("certain").all())
@@ -76,7 +76,7 @@ class Roller(Decider):
             step > 1,
             bool(system.draws) or customize is not None or system.loses is not None,
         )
-        self._progress: Progress | None = None
+        self._progress: RunningTerms | None = None
         if customize is not None:
             bound = self._windows.at(opening_state(system, t=start))[0].readings.bound
             if bound is not None:
@@ -97,7 +97,7 @@ class Roller(Decider):
 
     def _answers(self, window: Window, state: SystemState, moving: Moving, values: Array) -> tuple[Array, Array]:
         """The window's outputs by path, and whether each path's search ended short of its gap."""
-        if (decomposed := self._many_items.answers(window, state, moving, values)) is None:
+        if (decomposed := self._decomposed.answers(window, state, moving, values)) is None:
             return self._general_answers(window, moving, values)
         outputs, unproved = decomposed
         if len(left := np.flatnonzero(np.isnan(outputs).any(axis=0))):
@@ -126,7 +126,7 @@ class Roller(Decider):
             where += f", with the carried values {', '.join(shown)}{more}"
         return InfeasibleError(f"{where}: {cause}", None, cause.constraints)
 
-    def plan(self, state: SystemState) -> tuple[Stretch, Array]:
+    def plan(self, state: SystemState) -> tuple[WindowDecisions, Array]:
         """The decisions of the window that starts today; and by path, whether its search ended short of its gap."""
         windows = self._windows
         while windows.headroom < self._most_headroom:
@@ -158,12 +158,12 @@ class Roller(Decider):
         if ahead == 0:
             self._stretch, unproved = self.plan(state)
             bound, short = self._stretch.bound, self._stretch.short
-            self._progress = None if bound is None else Progress(bound, self._stretch.planned, state.paths)
+            self._progress = None if bound is None else RunningTerms(bound, self._stretch.planned, state.paths)
         kept = None if self._stretch.kept is None else self._stretch.kept[ahead]
         terms = None if self._progress is None else self._progress.period(ahead)
         return Decisions(self._stretch.orders[ahead], kept, terms, short, unproved)
 
-    def observe(self, outcome: Outcome) -> None:
+    def observe(self, outcome: PeriodOutcome) -> None:
         if self.remembers and self._progress is not None:
             self._progress.observe(outcome.before.t % self._step, observations(outcome))
 

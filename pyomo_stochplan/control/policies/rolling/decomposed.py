@@ -1,4 +1,4 @@
-"""Windows of many items, which are solved by decomposition, each from the prices of the same path's last window."""
+"""WindowBuilder of many items, which are solved by decomposition, each from the prices of the same path's last window."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _FEW_PATHS = 16
 """More paths than this share the bases of one LP, which is then quicker than a decomposition for each."""
 
 
-class ManyItems:
+class DecomposedWindows:
     """Answers the windows that are large, as far as the decomposition applies to them.
 
     No path's prices reach another path, so a path gets the same decisions in whatever batch it is simulated.

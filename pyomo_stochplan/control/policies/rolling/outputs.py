@@ -21,7 +21,7 @@ from pyomo_stochplan.solving.general.big_m import watch
 from pyomo_stochplan.solving.infeasible.elastic import Elastic
 
 
-class Stretch(NamedTuple):
+class WindowDecisions(NamedTuple):
     """What a window decides for the periods that are carried out. Tables begin with the period and end with the path.
 
     Attributes:
@@ -39,7 +39,7 @@ class Stretch(NamedTuple):
     short: Array
 
 
-class Readings:
+class WindowOutputs:
     """The outputs of a window's program, in named groups.
 
     Args:
@@ -165,13 +165,13 @@ class Readings:
             kept[:, stock] = tidy(planned - for_customers(planned))[:, : self._step].T
         return kept if kept.any() else None
 
-    def stretch(self, answers: Array, shifts: dict[int, Array]) -> Stretch | None:
+    def stretch(self, answers: Array, shifts: dict[int, Array]) -> WindowDecisions | None:
         """The decisions, from the outputs by path; `None` if on any path they come near a big M."""
         outputs = answers + self._constants
         groups, paths = {name: outputs[rows] for name, rows in self._rows.items()}, answers.shape[1]
         if (groups["watched"] > self._near[:, None]).any():
             return None
-        return Stretch(
+        return WindowDecisions(
             orders=tidy(np.maximum(groups["orders"], 0)).reshape(self._step, len(self._system.routes), paths),
             kept=self._kept(groups, shifts) if len(self._keeping) or len(self._selling) else None,
             bound=self.bound,

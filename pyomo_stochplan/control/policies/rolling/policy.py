@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pyomo_stochplan._checks import Array, assign, number, whole
-from pyomo_stochplan.control.policies.rolling.decider import Roller
+from pyomo_stochplan.control.policies.rolling.decider import RollingDecider
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.system.today import orders_table, system_of, todays_carried, todays_state
 from pyomo_stochplan.engine.settings import Settings
@@ -24,7 +24,7 @@ from pyomo_stochplan.results.plan import warn_user
 class RollingHorizon:
     """Solve the problem's own model over a window from today's state, carry out its first periods, and solve again.
 
-    Windows are cut at the horizon's end, and only one that reaches the end carries `final_inventory`. A window that
+    WindowBuilder are cut at the horizon's end, and only one that reaches the end carries `final_inventory`. A window that
     cannot meet its targets minimises its shortfall, and is counted.
 
     Args:
@@ -125,7 +125,7 @@ def warn_of_unconditioned(system: System, elapsed: int, seen: Mapping[int, Array
         )
 
 
-def bind_rolling_horizon(policy: RollingHorizon, system: System, start: int = 0) -> Roller:
+def bind_rolling_horizon(policy: RollingHorizon, system: System, start: int = 0) -> RollingDecider:
     """The policy at work on a system, from the period `start` on, counted from 0."""
     settings = Settings(gap=policy.gap, time_limit=policy.time_limit)
-    return Roller(system, policy.window, policy.step, policy.customize, settings, start)
+    return RollingDecider(system, policy.window, policy.step, policy.customize, settings, start)

@@ -11,7 +11,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.policies.rolling.outputs import Readings
+from pyomo_stochplan._tolerances import NOTHING
+from pyomo_stochplan.control.policies.rolling.outputs import WindowOutputs
 from pyomo_stochplan.control.system.state import SystemState
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.engine.parametric.regions import Moving
@@ -25,13 +26,13 @@ from pyomo_stochplan.solving.general.tiny_demand import refusal, swamped_rows
 from pyomo_stochplan.solving.infeasible.diagnosis import explain
 from pyomo_stochplan.solving.infeasible.elastic import Elastic
 
-_DUST, _CARRIED_DUST = 1e-2, 1e-11
-"""As a share of a stock's rounding error, and for a carried value in its own units."""
+_SHARE_OF_ROUNDING = 0.01
+"""A bound that is nearer to zero than this share of a stock's rounding error is taken as zero."""
 
 
-def _without_dust(values: Array, dust: Array | float) -> Array:
-    """What is left of an empty stock must not pass for a need."""
-    return np.where(np.abs(values) < dust, 0.0, values)
+def _zeroed(values: Array, least: Array | float) -> Array:
+    """Values without the rounding error that an empty stock is left with, which could otherwise call for a set-up."""
+    return np.where(np.abs(values) < least, 0.0, values)
 
 
 class _Bounds(NamedTuple):
@@ -70,7 +71,7 @@ class Window:
             self.compiled.rows(row for site, cell, row in floors if site.at(site.early, *cell))
         ]
         beyond_reach = np.append(beyond_reach, self._slack[unreachable])
-        self.readings = Readings(system, model.plan, self._elastic, step, customized, beyond_reach)
+        self.readings = WindowOutputs(system, model.plan, self._elastic, step, customized, beyond_reach)
         self._early = self._excused(unreachable)
         has_target = np.isfinite(self._required).any(axis=1)
         self._after_losses = system.by_site("loses_at_random") & has_target & self._early.any(axis=1)
@@ -216,14 +217,14 @@ class Window:
         net_demand = program.low[self._balance[varies], None] - due
         for stock, shift in shifts.items():
             net_demand[stocks == stock] += shift.T
-        dust = _DUST * system.slack[:, None]
+        rounding = _SHARE_OF_ROUNDING * system.slack[:, None]
         found = [
-            _Bounds(self._opening, True, True, _without_dust(state.net, dust)),
-            _Bounds(self._balance[varies], True, True, _without_dust(net_demand, dust[stocks])),
+            _Bounds(self._opening, True, True, _zeroed(state.net, rounding)),
+            _Bounds(self._balance[varies], True, True, _zeroed(net_demand, rounding[stocks])),
         ]
         if len(self._carried_in):
-            used, least = self._carried_in >= 0, min(dust.min(), _CARRIED_DUST)  # they may be in far smaller units
-            found.append(_Bounds(self._carried_in[used], True, True, _without_dust(state.carried[used], least)))
+            used, least = self._carried_in >= 0, min(rounding.min(), NOTHING / 100)  # they may be in far smaller units
+            found.append(_Bounds(self._carried_in[used], True, True, _zeroed(state.carried[used], least)))
         for stock, shift in shifts.items():
             rows = self._offers[stock]
             found.append(_Bounds(rows[rows >= 0], False, True, (program.high[rows, None] + shift.T)[rows >= 0]))
@@ -237,7 +238,7 @@ class Window:
             arrivals[ahead[stocks == stock]] = due[stocks == stock]
             free = state.net[stock] + arrivals.cumsum(axis=0)
             for bounds in self._stock_bounds(stock, free, backlog[stock], shifts.get(stock)):
-                found.append(bounds._replace(values=_without_dust(bounds.values, dust[stock])))
+                found.append(bounds._replace(values=_zeroed(bounds.values, rounding[stock])))
         where, low, high, values = zip(*found)
         sizes = [len(places) for places in where]
         return Moving(np.concatenate(where), np.repeat(low, sizes), np.repeat(high, sizes)), np.concatenate(values)
