@@ -1,22 +1,25 @@
-import copy
 import importlib
+import pkgutil
 import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
-from hypothesis.internal.conjecture import providers
+
+import pyomo_stochplan
+import stochplan_solvers
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=30, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 
-# Hypothesis also draws the constants that it finds in whichever of our modules are loaded. Its examples would then
-# change with every edit and with the order of the tests, and a failure could not be repeated. No setting stops this.
-if hasattr(providers, "_get_local_constants") and hasattr(providers, "_local_constants"):
-    _NO_CONSTANTS = copy.deepcopy(providers._local_constants)
-    providers._get_local_constants = lambda: _NO_CONSTANTS
+# Hypothesis also draws the numbers that it finds in whichever of our modules are loaded. With all of them loaded, its
+# examples do not depend on the order of the tests, so a failure can be repeated.
+for package in (pyomo_stochplan, stochplan_solvers):
+    for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+        if not module.name.endswith("__main__"):
+            importlib.import_module(module.name)
 
 
 def _benchmark_module(name):

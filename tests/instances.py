@@ -5,7 +5,9 @@ from hypothesis import strategies
 
 import pyomo_stochplan as sp
 
-generators = strategies.integers(0, 2**32).map(np.random.default_rng)
+seeds = strategies.tuples(*[strategies.booleans()] * 30).map(lambda bits: sum(bit << k for k, bit in enumerate(bits)))
+"""Drawn bit by bit, since Hypothesis mixes the source's own numbers into integers, which every edit would change."""
+generators = seeds.map(np.random.default_rng)
 
 
 def pick(rng, *options):

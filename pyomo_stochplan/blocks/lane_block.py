@@ -34,7 +34,7 @@ from pyomo_stochplan.blocks.site import Transport
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.calendar import calendar_of
 from pyomo_stochplan.problems.chain import Lane, horizon_of
-from pyomo_stochplan.problems.network import SiteProblem, cargo_of
+from pyomo_stochplan.problems.derived.network import SiteProblem, cargo_of
 from pyomo_stochplan.problems.shipping import Shipping, ShippingData
 from pyomo_stochplan.results.handover import dated
 from pyomo_stochplan.results.network_plans import LanePlan

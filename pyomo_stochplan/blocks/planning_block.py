@@ -40,7 +40,7 @@ from pyomo_stochplan.blocks.problem_block import ProblemBlockData
 from pyomo_stochplan.blocks.readout.plan_values import site_fields
 from pyomo_stochplan.blocks.readout.status import SolveRecord
 from pyomo_stochplan.blocks.site import Site
-from pyomo_stochplan.problems.arrays import PlanningData
+from pyomo_stochplan.problems.derived.arrays import PlanningData
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.results.plan import Plan, early_misses, no_prices
 

@@ -19,11 +19,11 @@ from pyomo.core.base.var import Var, VarData
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.base import Term, entries, is_zero
 from pyomo_stochplan.blocks.formulation.curves import Curve
-from pyomo_stochplan.problems.arrays import PlanningData, supply_floor
-from pyomo_stochplan.problems.lost_sales import least_lost, required_after_losses
-from pyomo_stochplan.problems.network import Cargo
+from pyomo_stochplan.problems.derived.arrays import PlanningData, supply_floor
+from pyomo_stochplan.problems.derived.lost_sales import least_lost, required_after_losses
+from pyomo_stochplan.problems.derived.network import Cargo
+from pyomo_stochplan.problems.derived.transition import deliveries, effects_by_item
 from pyomo_stochplan.problems.shipping import ShippingData
-from pyomo_stochplan.problems.transition import deliveries, effects_by_item
 from pyomo_stochplan.results.user_terms import AFTER_DEMAND
 
 FLOORS = ("min_stock", "least_sales")

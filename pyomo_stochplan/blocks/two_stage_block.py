@@ -20,7 +20,7 @@ from pyomo_stochplan.blocks.problem_block import ProblemBlockData
 from pyomo_stochplan.blocks.readout.plan_values import read_lane, site_fields
 from pyomo_stochplan.blocks.readout.status import SolveRecord
 from pyomo_stochplan.blocks.site import Site, Transport
-from pyomo_stochplan.problems.network import stage_names
+from pyomo_stochplan.problems.derived.network import stage_names
 from pyomo_stochplan.problems.two_stage import PART, PRODUCT, STAGES, TwoStageProblem, stages_of
 from pyomo_stochplan.results.network_plans import TwoStagePlan, joined_prices, two_stage_fields
 from pyomo_stochplan.results.plan import early_misses, no_prices

@@ -18,7 +18,7 @@ from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.tune.rules import tune_rule
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.chain import NetworkProblem
-from pyomo_stochplan.problems.variants import with_contracts
+from pyomo_stochplan.problems.derived.variants import with_contracts
 from pyomo_stochplan.results.notices import warn_of_late_arrivals
 from pyomo_stochplan.results.performance import Performance
 from pyomo_stochplan.results.plan import Plan, contract_sizes

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from pyomo_stochplan._checks import FrozenDict, as_dict, assign, known, label, members
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.calendar import Calendar, shared_calendar
+from pyomo_stochplan.problems.derived.network import Link, Network, SiteProblem, check_reach, join
 from pyomo_stochplan.problems.items import by_item, by_period, names
-from pyomo_stochplan.problems.network import Link, Network, SiteProblem, check_reach, join
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.problems.shipping import Shipping
 from pyomo_stochplan.problems.two_stage import TwoStageProblem

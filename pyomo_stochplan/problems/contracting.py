@@ -14,7 +14,7 @@ from pyomo_stochplan._tolerances import CHANCES_SUM_ERROR
 from pyomo_stochplan.demand.tabular import Scenarios
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.chain import SupplyChain, network_of
-from pyomo_stochplan.problems.network import SiteProblem
+from pyomo_stochplan.problems.derived.network import SiteProblem
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.problems.service import Service, SoftTarget
 from pyomo_stochplan.problems.two_stage import PRODUCT, stages_of

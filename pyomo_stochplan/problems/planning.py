@@ -10,10 +10,10 @@ import pandas as pd
 
 from pyomo_stochplan._checks import assign, choice, distinct, members, whole
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.problems.arrays import PlanningData
 from pyomo_stochplan.problems.calendar import CalendarLike, as_calendar, same_fields
+from pyomo_stochplan.problems.derived.arrays import PlanningData
+from pyomo_stochplan.problems.derived.tabulate import tabulate
 from pyomo_stochplan.problems.items import Item, Resource, Source, knowing_items
-from pyomo_stochplan.problems.tabulate import tabulate
 
 
 @dataclass(frozen=True)

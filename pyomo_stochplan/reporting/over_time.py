@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 
 from pyomo_stochplan._checks import Array, is_sequence
 from pyomo_stochplan._tolerances import NOTHING
+from pyomo_stochplan.problems.derived.transition import meet_demand
 from pyomo_stochplan.problems.planning import PlanningProblem
-from pyomo_stochplan.problems.transition import meet_demand
 from pyomo_stochplan.reporting.canvas import BLUE, GREY, INK, RED, Chart, Key, chosen, name_of, period_axis
 from pyomo_stochplan.reporting.service import line, replayed, thinned
 from pyomo_stochplan.reporting.stocks import SitePlan, sites_of

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.problems.arrays import PlanningData
+from pyomo_stochplan.problems.derived.arrays import PlanningData
 from pyomo_stochplan.problems.planning import arrays_of
 from pyomo_stochplan.problems.service import FillRate
 from pyomo_stochplan.problems.two_stage import PRODUCT, stages_of

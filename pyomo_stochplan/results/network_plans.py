@@ -12,10 +12,10 @@ import pandas as pd
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.problems.chain import links_of_lanes
-from pyomo_stochplan.problems.network import Link, stage_names
+from pyomo_stochplan.problems.derived.network import Link, stage_names
+from pyomo_stochplan.problems.derived.variants import with_contracts
 from pyomo_stochplan.problems.shipping import Shipping, ShippingData
 from pyomo_stochplan.problems.two_stage import PART, PRODUCT, STAGES
-from pyomo_stochplan.problems.variants import with_contracts
 from pyomo_stochplan.results.base import Printable, Result, figure
 from pyomo_stochplan.results.dates import calendar_shown
 from pyomo_stochplan.results.exports import Tables, across

@@ -17,9 +17,9 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan._tolerances import LAST_DIGIT, NOTHING, SAME, SUM_ERROR
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.errors import ServiceWarning
-from pyomo_stochplan.problems.arrays import PlanningData
 from pyomo_stochplan.problems.costs import call_cost, rounding_error
-from pyomo_stochplan.problems.lost_sales import lost_sales
+from pyomo_stochplan.problems.derived.arrays import PlanningData
+from pyomo_stochplan.problems.derived.lost_sales import lost_sales
 from pyomo_stochplan.results.base import Result, figure
 from pyomo_stochplan.results.dates import calendar_shown, in_dates
 from pyomo_stochplan.results.exports import Tables, across

@@ -18,8 +18,8 @@ from pyomo_stochplan.blocks.problem_block import ProblemBlockData
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.problems.chain import SupplyChain, network_of
 from pyomo_stochplan.problems.contracting import ContractProblem, scenario_chains
+from pyomo_stochplan.problems.derived.variants import with_contracts
 from pyomo_stochplan.problems.shipping import contract_names
-from pyomo_stochplan.problems.variants import with_contracts
 from pyomo_stochplan.results.network_plans import ContractChoice
 from pyomo_stochplan.results.notices import warn_of_early_misses
 from pyomo_stochplan.solving.general.compiled import Compiled

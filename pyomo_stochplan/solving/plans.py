@@ -11,11 +11,11 @@ import pandas as pd
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.errors import InfeasibleError
-from pyomo_stochplan.problems.arrays import PlanningData
+from pyomo_stochplan.problems.derived.arrays import PlanningData
+from pyomo_stochplan.problems.derived.lost_sales import certain_revenue
+from pyomo_stochplan.problems.derived.transition import supply_at
 from pyomo_stochplan.problems.items import Item
-from pyomo_stochplan.problems.lost_sales import certain_revenue
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
-from pyomo_stochplan.problems.transition import supply_at
 from pyomo_stochplan.results.notices import warn_about
 from pyomo_stochplan.results.plan import Plan, early_misses, plan_fields
 from pyomo_stochplan.solving.exact.answer import Answer, milp_prices, net_requirements, solve_either_way

@@ -26,7 +26,7 @@ from pyomo_stochplan.engine.optimize import Optimizer
 from pyomo_stochplan.errors import InfeasibleError, SolveError, TooLargeError, UnsupportedError
 from pyomo_stochplan.problems.calendar import Calendar, calendar_of, same_calendar
 from pyomo_stochplan.problems.chain import NetworkProblem
-from pyomo_stochplan.problems.network import SiteProblem
+from pyomo_stochplan.problems.derived.network import SiteProblem
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.results.base import Result
 from pyomo_stochplan.results.dates import dated_messages

@@ -12,7 +12,7 @@ import instances
 import pyomo_stochplan as sp
 from customizations import customization, known_problem
 from instances import generators, maybe, pick
-from pyomo_stochplan.problems.variants import with_periods
+from pyomo_stochplan.problems.derived.variants import with_periods
 from support import attempt, model_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stochplan.ServiceWarning")

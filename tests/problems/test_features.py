@@ -6,7 +6,7 @@ import pkgutil
 import pytest
 
 import pyomo_stochplan as sp
-from pyomo_stochplan.problems.features import NETWORK, PLANNING, Support, features_of
+from pyomo_stochplan.problems.derived.features import NETWORK, PLANNING, Support, features_of
 from support import single
 
 

@@ -10,7 +10,7 @@ from pyomo.core.base.var import VarData
 from pyomo_stochplan.blocks import planning_rules as rules
 from pyomo_stochplan.blocks.base import Build, Term, weighted
 from pyomo_stochplan.blocks.formulation.curves import BOUND_TANGENTS, Curve, Shortage, UserCost
-from pyomo_stochplan.problems.arrays import PlanningData
+from pyomo_stochplan.problems.derived.arrays import PlanningData
 
 _WITHOUT_DEMAND = 1e6
 """The most load that the first tangents span where only the user's flows ask for any."""

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from pyomo_stochplan.blocks.base import Relation, Term
-from pyomo_stochplan.problems.arrays import PlanningData
+from pyomo_stochplan.problems.derived.arrays import PlanningData
 
 
 def _orders(data: PlanningData, item: str, period: int) -> range:

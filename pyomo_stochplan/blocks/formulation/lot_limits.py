@@ -18,7 +18,7 @@ from pyomo.core.base.param import Param, ParamData
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.base import entries
 from pyomo_stochplan.blocks.site import Site, Transport
-from pyomo_stochplan.problems.arrays import PlanningData
+from pyomo_stochplan.problems.derived.arrays import PlanningData
 
 HEADROOM = 100.0
 _LARGEST = 1e12

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.problems.network import NEVER
+from pyomo_stochplan.problems.derived.network import NEVER
 
 
 def _reached(site: Site, neighbours: Callable[[Site], Iterable[Site]]) -> list[Site]:

@@ -18,8 +18,8 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.base import Relation, Term, listed, weighted
 from pyomo_stochplan.blocks.formulation.curves import BOUND_TANGENTS, Curve, Shortage
 from pyomo_stochplan.demand.batch import DemandBatch
-from pyomo_stochplan.problems.arrays import PlanningData
-from pyomo_stochplan.problems.lost_sales import can_restart, certain_revenue
+from pyomo_stochplan.problems.derived.arrays import PlanningData
+from pyomo_stochplan.problems.derived.lost_sales import can_restart, certain_revenue
 
 
 def _cells(data: PlanningData, chosen: Array) -> list[tuple[str, int]]:

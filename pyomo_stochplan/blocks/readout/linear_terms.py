@@ -23,7 +23,7 @@ from pyomo_stochplan.blocks.ledger import Ledger
 from pyomo_stochplan.blocks.readout.spending import spending
 from pyomo_stochplan.blocks.site import Site, Transport
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.problems.network import Network
+from pyomo_stochplan.problems.derived.network import Network
 from pyomo_stochplan.results.user_terms import AFTER_DEMAND, CarriedKey, Observed, UserTerms
 
 _ROUNDING = 1e-13

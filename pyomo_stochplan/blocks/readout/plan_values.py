@@ -17,7 +17,7 @@ from pyomo_stochplan.blocks.formulation.early_stock import charged_backlog
 from pyomo_stochplan.blocks.ledger import Ledger
 from pyomo_stochplan.blocks.readout.spending import unit_freight
 from pyomo_stochplan.blocks.site import Site, Transport
-from pyomo_stochplan.problems.lost_sales import lost_sales
+from pyomo_stochplan.problems.derived.lost_sales import lost_sales
 from pyomo_stochplan.results.network_plans import LanePlan, lane_plan
 from pyomo_stochplan.results.plan import for_customers, plan_fields, tidy
 from pyomo_stochplan.results.user_terms import CarriedKey, carried_frame

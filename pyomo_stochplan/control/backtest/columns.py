@@ -12,7 +12,7 @@ from pyomo_stochplan.demand.adapters import is_certain
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.chain import NetworkProblem, SupplyChain
-from pyomo_stochplan.problems.network import SiteProblem, stage_names
+from pyomo_stochplan.problems.derived.network import SiteProblem, stage_names
 from pyomo_stochplan.problems.two_stage import PRODUCT, TwoStageProblem
 from pyomo_stochplan.results.plan import warn_user
 

@@ -24,8 +24,8 @@ from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.demand.fitting.fit import wild_figures_in
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.chain import NetworkProblem
+from pyomo_stochplan.problems.derived.transition import meet_demand
 from pyomo_stochplan.problems.service import FillRate, Service
-from pyomo_stochplan.problems.transition import meet_demand
 from pyomo_stochplan.results.backtest import Backtest
 from pyomo_stochplan.results.plan import warn_user
 from pyomo_stochplan.results.user_terms import carried_frame

@@ -19,9 +19,9 @@ from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.system.user_terms import RunningTerms
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.chain import NetworkProblem, horizon_of
-from pyomo_stochplan.problems.features import CORE, FREIGHT, NETWORK, SELLING, Support
-from pyomo_stochplan.problems.independent_parts import one_for_each_item
-from pyomo_stochplan.problems.variants import with_periods
+from pyomo_stochplan.problems.derived.features import CORE, FREIGHT, NETWORK, SELLING, Support
+from pyomo_stochplan.problems.derived.independent_parts import one_for_each_item
+from pyomo_stochplan.problems.derived.variants import with_periods
 from pyomo_stochplan.results.plan import Plan, stock_columns, warn_user
 from pyomo_stochplan.results.policies import OrderingRule
 

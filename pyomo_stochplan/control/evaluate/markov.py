@@ -23,7 +23,7 @@ from pyomo_stochplan.control.system.step import Decisions, Supplied, held_back, 
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.system.user_terms import PeriodTerms
 from pyomo_stochplan.errors import TooLargeError, UnsupportedError
-from pyomo_stochplan.problems.transition import CARRIED, HELD_BACK, NET, meet_demand
+from pyomo_stochplan.problems.derived.transition import CARRIED, HELD_BACK, NET, meet_demand
 
 _MOST_NUMBERS = 3e7
 _MOST_LAYERS = 2**14

@@ -18,7 +18,7 @@ from pyomo_stochplan.control.multistage.states import layout_of
 from pyomo_stochplan.control.system.state import opening_state
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import UnsupportedError
-from pyomo_stochplan.problems.features import CORE, FREIGHT, NETWORK, SELLING, Support, named
+from pyomo_stochplan.problems.derived.features import CORE, FREIGHT, NETWORK, SELLING, Support, named
 from pyomo_stochplan.results.user_terms import UserTerms
 
 _NOT_CONVEX = named(

@@ -17,7 +17,7 @@ from pyomo_stochplan.control.system.step import Decisions, Noise, PeriodOutcome
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.system.user_terms import BoundTerms, RunningTerms
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.problems.variants import with_contracts
+from pyomo_stochplan.problems.derived.variants import with_contracts
 from pyomo_stochplan.results.plan import (
     Plan,
     contract_sizes,

@@ -23,7 +23,7 @@ from pyomo_stochplan.control.system.sampler import Batching, Sampler, read_repla
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.demand.adapters import is_certain
 from pyomo_stochplan.demand.rare_demand import unseen_demand
-from pyomo_stochplan.problems.transition import meet_demand
+from pyomo_stochplan.problems.derived.transition import meet_demand
 from pyomo_stochplan.results.intervals import (
     PathFigures,
     headline_estimates,

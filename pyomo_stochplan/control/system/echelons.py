@@ -10,7 +10,7 @@ from scipy import sparse
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import UnsupportedError
-from pyomo_stochplan.problems.transition import Matrix, matrix_of
+from pyomo_stochplan.problems.derived.transition import Matrix, matrix_of
 
 if TYPE_CHECKING:
     import networkx as nx

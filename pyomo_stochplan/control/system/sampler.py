@@ -18,7 +18,7 @@ from pyomo_stochplan.control.system.step import Noise
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.demand.adapters import is_certain
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.problems.lost_sales import can_restart
+from pyomo_stochplan.problems.derived.lost_sales import can_restart
 
 _GROUPS, _LARGEST_GROUP = 16, 512
 _NUMBERS_IN_A_STRETCH = 2**17

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.system.system import System
-from pyomo_stochplan.problems.transition import CARRIED, HELD_BACK, NET, OPEN_ORDERS, Slot
+from pyomo_stochplan.problems.derived.transition import CARRIED, HELD_BACK, NET, OPEN_ORDERS, Slot
 
 
 @dataclass(slots=True)

@@ -19,7 +19,15 @@ from pyomo_stochplan._tolerances import SAME
 from pyomo_stochplan.control.system.state import SystemState
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.system.user_terms import PeriodTerms
-from pyomo_stochplan.problems.transition import CARRIED, HELD_BACK, NET, OPEN_ORDERS, ORDERS, Closing, meet_demand
+from pyomo_stochplan.problems.derived.transition import (
+    CARRIED,
+    HELD_BACK,
+    NET,
+    OPEN_ORDERS,
+    ORDERS,
+    Closing,
+    meet_demand,
+)
 
 _CUTTING_ROUNDS = 50
 

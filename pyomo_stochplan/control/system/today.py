@@ -15,8 +15,8 @@ from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.calendar import calendar_of
 from pyomo_stochplan.problems.chain import NetworkProblem
+from pyomo_stochplan.problems.derived.network import first_arrivals
 from pyomo_stochplan.problems.items import by_period
-from pyomo_stochplan.problems.network import first_arrivals
 from pyomo_stochplan.results.dates import with_dates
 from pyomo_stochplan.results.plan import warn_user
 from pyomo_stochplan.results.user_terms import CarriedKey

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InputError, UnsupportedError
-from pyomo_stochplan.problems.transition import Matrix, matrix_of
+from pyomo_stochplan.problems.derived.transition import Matrix, matrix_of
 from pyomo_stochplan.results.user_terms import Observed, UserTerms
 
 

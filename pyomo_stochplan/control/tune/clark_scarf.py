@@ -32,7 +32,7 @@ from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.tune.level_grid import round_step, scale_of
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.errors import UnsupportedError
-from pyomo_stochplan.problems.features import CORE, FREIGHT, NETWORK, SELLING, Support, named
+from pyomo_stochplan.problems.derived.features import CORE, FREIGHT, NETWORK, SELLING, Support, named
 from pyomo_stochplan.problems.service import SoftTarget
 from pyomo_stochplan.results.policies import BaseStock, EchelonBaseStock
 

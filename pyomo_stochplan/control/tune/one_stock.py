@@ -23,7 +23,7 @@ from pyomo_stochplan.control.simulate.long_run import NoSteadyState, settling_pe
 from pyomo_stochplan.control.tune.level_grid import Scale, scale_of
 from pyomo_stochplan.control.tune.trials import WARMUPS_IN_A_RUN, Trials
 from pyomo_stochplan.errors import InfeasibleError, InputError, TooLargeError
-from pyomo_stochplan.problems.arrays import PlanningData
+from pyomo_stochplan.problems.derived.arrays import PlanningData
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.results.policies import (
     BaseStock,

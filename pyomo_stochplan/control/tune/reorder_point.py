@@ -12,8 +12,8 @@ from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.demand.arithmetic.convolution import common_step
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.errors import TooLargeError, UnsupportedError
-from pyomo_stochplan.problems.arrays import PlanningData
-from pyomo_stochplan.problems.features import CORE, PLANNING, SELLING, Support, named
+from pyomo_stochplan.problems.derived.arrays import PlanningData
+from pyomo_stochplan.problems.derived.features import CORE, PLANNING, SELLING, Support, named
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.results.plan import warn_user
 from pyomo_stochplan.results.policies import ReorderPoint

@@ -22,8 +22,8 @@ from pyomo_stochplan.control.tune.reorder_point import optimal_reorder_point
 from pyomo_stochplan.control.tune.several_stocks import search_levels
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.problems.chain import NetworkProblem, network_of
-from pyomo_stochplan.problems.features import CORE, FREIGHT, NETWORK, SELLING, Support
-from pyomo_stochplan.problems.independent_parts import independent_parts
+from pyomo_stochplan.problems.derived.features import CORE, FREIGHT, NETWORK, SELLING, Support
+from pyomo_stochplan.problems.derived.independent_parts import independent_parts
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.results.policies import BaseStock, EchelonBaseStock, OrderingRule, ReorderPoint
 

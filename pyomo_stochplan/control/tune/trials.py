@@ -23,8 +23,8 @@ from pyomo_stochplan.control.system.sampler import Batching, Draws, Sampler
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.chain import NetworkProblem, horizon_of
+from pyomo_stochplan.problems.derived.variants import with_periods
 from pyomo_stochplan.problems.service import FillRate, SoftTarget
-from pyomo_stochplan.problems.variants import with_periods
 from pyomo_stochplan.results.policies import OrderingRule
 
 WARMUPS_IN_A_RUN = 5

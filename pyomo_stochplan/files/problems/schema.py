@@ -26,7 +26,7 @@ from pyomo_stochplan.demand.fitted import Fitted
 from pyomo_stochplan.demand.parametric import Known
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.calendar import from_plain, to_plain
-from pyomo_stochplan.problems.features import CORE, NETWORK, default_of
+from pyomo_stochplan.problems.derived.features import CORE, NETWORK, default_of
 from pyomo_stochplan.problems.shipping import Shipping
 
 DEFAULT_PROBLEM = "PlanningProblem"

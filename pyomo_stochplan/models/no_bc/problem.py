@@ -14,7 +14,7 @@ from pyomo_stochplan.demand.adapters import as_demand
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.parametric import Known, NegativeBinomial, Poisson
 from pyomo_stochplan.errors import InputError, UnsupportedError
-from pyomo_stochplan.problems.features import Support, named
+from pyomo_stochplan.problems.derived.features import Support, named
 from pyomo_stochplan.problems.items import Item, names
 
 _NO_HORIZON = "the model is of the long run"

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyomo_stochplan.errors import UnsupportedError
-from pyomo_stochplan.problems.arrays import PlanningData
-from pyomo_stochplan.problems.features import CORE, PLANNING, Support, named
+from pyomo_stochplan.problems.derived.arrays import PlanningData
+from pyomo_stochplan.problems.derived.features import CORE, PLANNING, Support, named
 from pyomo_stochplan.solving.options import SolveOptions
 
 _REFUSED = named(Item="lost_sale_cost", Source="lot_multiple")

@@ -15,10 +15,10 @@ from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import DEFAULT_GAP
 from pyomo_stochplan.errors import SolveError
-from pyomo_stochplan.problems.arrays import PlanningData
-from pyomo_stochplan.problems.lost_sales import certain_revenue
+from pyomo_stochplan.problems.derived.arrays import PlanningData
+from pyomo_stochplan.problems.derived.lost_sales import certain_revenue
+from pyomo_stochplan.problems.derived.transition import supply_at
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
-from pyomo_stochplan.problems.transition import supply_at
 from pyomo_stochplan.results.notices import warn_about
 from pyomo_stochplan.results.plan import Plan, early_misses, no_prices, plan_fields
 from pyomo_stochplan.solving.decomposition.applicability import Undecided, is_large, reason_for

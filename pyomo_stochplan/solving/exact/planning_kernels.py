@@ -9,8 +9,8 @@ from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import DEFAULT_GAP
 from pyomo_stochplan.errors import SolveError
-from pyomo_stochplan.problems.arrays import PlanningData, supply_floor
-from pyomo_stochplan.problems.features import CORE, PLANNING, SELLING, Support
+from pyomo_stochplan.problems.derived.arrays import PlanningData, supply_floor
+from pyomo_stochplan.problems.derived.features import CORE, PLANNING, SELLING, Support
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.solving.exact.answer import Answer, NotExact, Short, net_requirements, period_of
 from pyomo_stochplan.solving.options import SolveOptions

@@ -10,14 +10,14 @@ import numpy as np
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import available_bytes, require_memory
 from pyomo_stochplan.errors import TooLargeError
-from pyomo_stochplan.problems.arrays import supply_floor
 from pyomo_stochplan.problems.chain import network_of
 from pyomo_stochplan.problems.costs import PiecewiseCost
-from pyomo_stochplan.problems.features import CORE, FREIGHT, TWO_STAGE, Support
-from pyomo_stochplan.problems.network import first_arrivals
+from pyomo_stochplan.problems.derived.arrays import supply_floor
+from pyomo_stochplan.problems.derived.features import CORE, FREIGHT, TWO_STAGE, Support
+from pyomo_stochplan.problems.derived.network import first_arrivals
+from pyomo_stochplan.problems.derived.transition import Transition
 from pyomo_stochplan.problems.planning import arrays_of
 from pyomo_stochplan.problems.shipping import ShippingData
-from pyomo_stochplan.problems.transition import Transition
 from pyomo_stochplan.problems.two_stage import PART, TwoStageProblem, stages_of
 from pyomo_stochplan.results.network_plans import TwoStagePlan, lane_plan, two_stage_fields
 from pyomo_stochplan.results.notices import warn_about

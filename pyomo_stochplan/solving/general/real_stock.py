@@ -25,7 +25,7 @@ from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.errors import InfeasibleError, SolveError
 from pyomo_stochplan.problems.costs import rounding_error
-from pyomo_stochplan.problems.lost_sales import lost_sales
+from pyomo_stochplan.problems.derived.lost_sales import lost_sales
 from pyomo_stochplan.results.plan import describe_shortfalls, for_customers
 from pyomo_stochplan.solving.general.big_m import most_of_each
 from pyomo_stochplan.solving.general.compiled import Compiled

@@ -15,9 +15,9 @@ from pyomo_stochplan.blocks.base import LibraryBlockData, Target
 from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.blocks.two_stage_block import TwoStageBlockData
 from pyomo_stochplan.engine.program import Program
-from pyomo_stochplan.problems.arrays import period_floor
 from pyomo_stochplan.problems.costs import rounding_error
-from pyomo_stochplan.problems.network import stage_names
+from pyomo_stochplan.problems.derived.arrays import period_floor
+from pyomo_stochplan.problems.derived.network import stage_names
 from pyomo_stochplan.solving.general.compiled import Compiled
 
 

@@ -1,4 +1,4 @@
-"""WindowBuilder of many items, which are solved by decomposition, each from the prices of the same path's last window."""
+"""Windows of many items, which are solved by decomposition, each from the prices of the same path's last window."""
 
 from __future__ import annotations
 

@@ -24,7 +24,7 @@ from pyomo_stochplan.results.plan import warn_user
 class RollingHorizon:
     """Solve the problem's own model over a window from today's state, carry out its first periods, and solve again.
 
-    WindowBuilder are cut at the horizon's end, and only one that reaches the end carries `final_inventory`. A window that
+    Windows are cut at the horizon's end, and only one that reaches the end carries `final_inventory`. A window that
     cannot meet its targets minimises its shortfall, and is counted.
 
     Args:

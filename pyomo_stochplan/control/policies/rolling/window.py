@@ -17,8 +17,8 @@ from pyomo_stochplan.control.system.state import SystemState
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.engine.parametric.regions import Moving
 from pyomo_stochplan.errors import InfeasibleError, InputError
-from pyomo_stochplan.problems.arrays import PlanningData, supply_floor
-from pyomo_stochplan.problems.lost_sales import least_lost, required_after_losses
+from pyomo_stochplan.problems.derived.arrays import PlanningData, supply_floor
+from pyomo_stochplan.problems.derived.lost_sales import least_lost, required_after_losses
 from pyomo_stochplan.problems.service import FillRate, fill_rate_supply
 from pyomo_stochplan.solving.general.big_m import room_needed
 from pyomo_stochplan.solving.general.compiled import Compiled

@@ -7,7 +7,7 @@ from scipy import special
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.demand.batch import DemandBatch
-from pyomo_stochplan.problems.arrays import PlanningData, period_floor, supply_floor
+from pyomo_stochplan.problems.derived.arrays import PlanningData, period_floor, supply_floor
 from pyomo_stochplan.solving.decomposition.inputs.entries import Entries, numbered
 from pyomo_stochplan.solving.decomposition.plant import Extras, Plant, Rows
 

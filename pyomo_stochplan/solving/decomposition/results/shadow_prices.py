@@ -11,7 +11,7 @@ import pandas as pd
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.engine.backends.highs import Engine
 from pyomo_stochplan.errors import SolveError
-from pyomo_stochplan.problems.arrays import PlanningData
+from pyomo_stochplan.problems.derived.arrays import PlanningData
 from pyomo_stochplan.solving.decomposition.plant import Plant, PlantPlan
 from pyomo_stochplan.solving.decomposition.setups.subproblem import Subproblem
 

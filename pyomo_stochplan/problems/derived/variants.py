@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.problems.chain import NetworkProblem, SupplyChain, links_of_lanes
 from pyomo_stochplan.problems.costs import PiecewiseCost
-from pyomo_stochplan.problems.network import stage_names
+from pyomo_stochplan.problems.derived.network import stage_names
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.problems.shipping import Shipping, contract_names
 from pyomo_stochplan.problems.two_stage import TwoStageProblem

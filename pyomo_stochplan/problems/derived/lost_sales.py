@@ -28,10 +28,10 @@ from pyomo_stochplan._tolerances import (
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.tabular import Scenarios
 from pyomo_stochplan.errors import TooLargeError, UnsupportedError
-from pyomo_stochplan.problems.arrays import PlanningData
 from pyomo_stochplan.problems.costs import rounding_error
+from pyomo_stochplan.problems.derived.arrays import PlanningData
+from pyomo_stochplan.problems.derived.transition import left_after
 from pyomo_stochplan.problems.service import FillRate
-from pyomo_stochplan.problems.transition import left_after
 
 _MOST_VALUES, _GRID, _PATHS = 2000, 400, 40_000
 _CELL_EDGES = special.ndtr(np.linspace(-5.5, 5.5, 300))

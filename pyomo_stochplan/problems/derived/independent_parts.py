@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pyomo_stochplan.problems.chain import NetworkProblem, SupplyChain, links_of_lanes, network_of
+from pyomo_stochplan.problems.derived.network import Network
 from pyomo_stochplan.problems.items import Resource, Source
-from pyomo_stochplan.problems.network import Network
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.problems.shipping import Shipping
 

@@ -14,8 +14,8 @@ from instances import generators, maybe, pick
 from pyomo_stochplan.control.policies.rolling import builder as rolling
 from pyomo_stochplan.engine.parametric import cases as parametric
 from pyomo_stochplan.engine.parametric import regions
-from pyomo_stochplan.problems.arrays import PlanningData
-from pyomo_stochplan.problems.variants import with_periods
+from pyomo_stochplan.problems.derived.arrays import PlanningData
+from pyomo_stochplan.problems.derived.variants import with_periods
 from support import model_for, single
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stochplan.ServiceWarning")
@@ -191,7 +191,6 @@ def test_a_window_is_compiled_again_whenever_customize_says_something_new(monkey
     assert seen == list(range(1, 13))
     assert len(compiled) <= 6
     monkeypatch.setattr(rolling, "signature", lambda model: None)
-    monkeypatch.setattr(rolling, "can_be_renumbered", lambda model: False)
     assert reusing == approx(orders(customize), abs=1e-9)
     assert reusing != approx(orders(None), abs=1e-3)
 
@@ -212,7 +211,6 @@ def test_reused_windows_decide_as_those_that_are_made_anew(rng):
         patch.setattr(rolling, "Window", lambda *arguments: compiled.append(1) or window(*arguments))
         reusing, few = orders()
         patch.setattr(rolling, "signature", lambda model: None)
-        patch.setattr(rolling, "can_be_renumbered", lambda model: False)
         patch.setattr(PlanningData, "window", PlanningData._cut)
         anew, many = orders()
     assert reusing == approx(anew, abs=1e-7)

@@ -13,7 +13,7 @@ from pyomo_stochplan._checks import Array, known, spread
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.demand.adapters import check_horizon, is_certain
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.problems.arrays import PlanningData
+from pyomo_stochplan.problems.derived.arrays import PlanningData
 from pyomo_stochplan.problems.items import Item, Resource, Source
 from pyomo_stochplan.problems.service import SoftTarget
 

@@ -20,8 +20,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.problems.arrays import PlanningData
-from pyomo_stochplan.problems.network import Link
+from pyomo_stochplan.problems.derived.arrays import PlanningData
+from pyomo_stochplan.problems.derived.network import Link
 
 Matrix: TypeAlias = "Array | sparse.csr_array"
 _SMALL_MATRIX = 64

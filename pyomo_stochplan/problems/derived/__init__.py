@@ -1,0 +1,1 @@
+"""What is worked out from a problem: its arrays, its flat network, its transition, its features and its parts."""
