@@ -3,7 +3,7 @@ from .blocks.lane_block import LaneBlock as LaneBlock
 from .blocks.planning_block import PlanningBlock as PlanningBlock
 from .blocks.service_block import ServiceLevelBlock as ServiceLevelBlock
 from .blocks.two_stage_block import TwoStageBlock as TwoStageBlock
-from .control.multistage.policy import DynamicPolicy as DynamicPolicy
+from .control.policies.dynamic.policy import DynamicPolicy as DynamicPolicy
 from .control.policies.function import State as State
 from .control.policies.rolling.policy import RollingHorizon as RollingHorizon
 from .demand.base import Demand as Demand

@@ -7,8 +7,8 @@ from typing import Any
 
 from pyomo_stochplan._threads import one_thread
 from pyomo_stochplan.control.evaluate.exact import exact_totals
-from pyomo_stochplan.control.multistage.policy import DynamicPolicy
 from pyomo_stochplan.control.options import RunOptions
+from pyomo_stochplan.control.policies.dynamic.policy import DynamicPolicy
 from pyomo_stochplan.control.policies.fixed_plan import warn_of_other_flows
 from pyomo_stochplan.control.policies.rolling.policy import RollingHorizon, warn_of_unconditioned
 from pyomo_stochplan.control.policies.table import bind
@@ -54,7 +54,7 @@ def evaluate_network(problem: NetworkProblem, policy: object, options: RunOption
 
 def tune_network(problem: NetworkProblem, kind: type, options: RunOptions) -> Any:
     if issubclass(kind, DynamicPolicy):
-        from pyomo_stochplan.control.multistage.tuning import tune_dynamic  # it loads the compiler
+        from pyomo_stochplan.control.tune.dynamic.tuner import tune_dynamic  # it loads the compiler
 
         warn_of_late_arrivals(problem)
         return tune_dynamic(problem, options)

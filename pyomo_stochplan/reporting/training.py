@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 
-from pyomo_stochplan.control.multistage.policy import DynamicPolicy
+from pyomo_stochplan.control.policies.dynamic.policy import DynamicPolicy
 from pyomo_stochplan.reporting.canvas import BLUE, INK, ORANGE, Chart
 
 _SHOWN_RANGE = 0.25

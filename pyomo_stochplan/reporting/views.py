@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from pyomo_stochplan.control.multistage.policy import DynamicPolicy
+from pyomo_stochplan.control.policies.dynamic.policy import DynamicPolicy
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.chain import network_of
 from pyomo_stochplan.problems.planning import arrays_of

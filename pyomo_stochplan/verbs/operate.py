@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import as_dict, number, probability, whole
-from pyomo_stochplan.control.multistage.policy import DynamicPolicy
 from pyomo_stochplan.control.options import RunOptions
+from pyomo_stochplan.control.policies.dynamic.policy import DynamicPolicy
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.calendar import calendar_of
 from pyomo_stochplan.results.dates import dated_messages

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from pyomo_stochplan.control.multistage.policy import DynamicPolicy, bind_dynamic_policy
 from pyomo_stochplan.control.policies.decider import Decider
+from pyomo_stochplan.control.policies.dynamic.policy import DynamicPolicy, bind_dynamic_policy
 from pyomo_stochplan.control.policies.fixed_plan import PlanDecider
 from pyomo_stochplan.control.policies.function import FunctionDecider
 from pyomo_stochplan.control.policies.rolling.policy import RollingHorizon, bind_rolling_horizon

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.multistage.learner import Learner, draw_demand
-from pyomo_stochplan.control.multistage.parts import Part
-from pyomo_stochplan.control.multistage.rule import MISSED, Rule, RuleAtWork
+from pyomo_stochplan.control.policies.dynamic.part_policy import MISSED, Rule, RuleAtWork
+from pyomo_stochplan.control.tune.dynamic.cut_learner import Learner, draw_demand
+from pyomo_stochplan.control.tune.dynamic.stages.parts import Part
 
 _LITTLE_WORK = 1.6e9
 _DEFAULT_GAPS = ((_LITTLE_WORK, 0.001), (3e9, 0.005), (math.inf, 0.01))

@@ -14,10 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.multistage.laws import Law
-from pyomo_stochplan.control.multistage.reading import FIGURES, Forms, Reading
-from pyomo_stochplan.control.multistage.states import StateLayout, shortest_leads
+from pyomo_stochplan.control.policies.dynamic.state_layout import StateLayout, shortest_leads
 from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.control.tune.dynamic.stages.demand_cells import Law
+from pyomo_stochplan.control.tune.dynamic.stages.period_model import FIGURES, Forms, Reading
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.results.user_terms import AFTER_DEMAND
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pyomo_stochplan as sp
-from pyomo_stochplan.control.multistage import tuning
+from pyomo_stochplan.control.tune.dynamic import tuner
 from support import single
 
 
@@ -148,6 +148,6 @@ def test_training_that_stays_behind_a_simple_rule_says_so(monkeypatch):
     problem = single(sp.Poisson(4.8), 12, capacity=5, backorder_cost=19)
     with pytest.warns(sp.ServiceWarning, match="a simple rule may be cheaper"):
         sp.tune(problem, sp.DynamicPolicy, long_run=True, time_limit=1e-3)
-    monkeypatch.setattr(tuning, "DEFAULT_WORK", 1)
+    monkeypatch.setattr(tuner, "DEFAULT_WORK", 1)
     with pytest.warns(sp.ServiceWarning, match=r"not caught up with BaseStock\(level="):
         sp.tune(problem, sp.DynamicPolicy, long_run=True)

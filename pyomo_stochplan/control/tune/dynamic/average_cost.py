@@ -13,9 +13,9 @@ import numpy as np
 from scipy.optimize import OptimizeResult, linprog
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.multistage.packing import programs_of
-from pyomo_stochplan.control.multistage.parts import Part
 from pyomo_stochplan.control.simulate.long_run import settling_periods
+from pyomo_stochplan.control.tune.dynamic.stages.kernel_arrays import programs_of
+from pyomo_stochplan.control.tune.dynamic.stages.parts import Part
 from stochplan_solvers.period_program import (
     SOLVED,
     Cuts,

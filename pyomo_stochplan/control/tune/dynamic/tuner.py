@@ -14,16 +14,20 @@ from pyomo_stochplan._progress import progress
 from pyomo_stochplan._threads import one_thread
 from pyomo_stochplan.blocks.models import STEERING
 from pyomo_stochplan.control.evaluate.exact import endless
-from pyomo_stochplan.control.multistage.assessment import MOST_WARMUP, Assessment, Assessor
-from pyomo_stochplan.control.multistage.decider import Controls, controls_of
-from pyomo_stochplan.control.multistage.long_run import periods_to_settle
-from pyomo_stochplan.control.multistage.model import StagedModel, staged_model
-from pyomo_stochplan.control.multistage.parts import Part, divided, whole_part
-from pyomo_stochplan.control.multistage.policy import DynamicPolicy, trained_policy
-from pyomo_stochplan.control.multistage.prices import Prices
-from pyomo_stochplan.control.multistage.simple_rule import simple_rule
-from pyomo_stochplan.control.multistage.targets import Misses, Targets
-from pyomo_stochplan.control.multistage.training import (
+from pyomo_stochplan.control.options import RunOptions
+from pyomo_stochplan.control.policies.dynamic.decider import Controls, controls_of
+from pyomo_stochplan.control.policies.dynamic.policy import DynamicPolicy, trained_policy
+from pyomo_stochplan.control.simulate.long_run import NoSteadyState
+from pyomo_stochplan.control.simulate.totals import check_warmup
+from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.control.tune.dynamic.assessment import MOST_WARMUP, Assessment, Assessor
+from pyomo_stochplan.control.tune.dynamic.average_cost import periods_to_settle
+from pyomo_stochplan.control.tune.dynamic.service_targets import Misses, Targets
+from pyomo_stochplan.control.tune.dynamic.shortage_prices import Prices
+from pyomo_stochplan.control.tune.dynamic.simple_rule import simple_rule
+from pyomo_stochplan.control.tune.dynamic.stages.parts import Part, divided, whole_part
+from pyomo_stochplan.control.tune.dynamic.stages.staged_model import StagedModel, staged_model
+from pyomo_stochplan.control.tune.dynamic.training import (
     DEFAULT_WORK,
     INTERRUPTED,
     OUT_OF_TIME,
@@ -32,10 +36,6 @@ from pyomo_stochplan.control.multistage.training import (
     Training,
     Watch,
 )
-from pyomo_stochplan.control.options import RunOptions
-from pyomo_stochplan.control.simulate.long_run import NoSteadyState
-from pyomo_stochplan.control.simulate.totals import check_warmup
-from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InfeasibleError
 from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.results.base import figure

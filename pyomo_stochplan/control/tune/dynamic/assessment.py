@@ -17,11 +17,9 @@ import numpy as np
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.evaluate import markov
 from pyomo_stochplan.control.evaluate.exact import endless
-from pyomo_stochplan.control.multistage.decider import Controls, DynamicDecider
-from pyomo_stochplan.control.multistage.model import StagedModel
-from pyomo_stochplan.control.multistage.training import Training
 from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.control.policies.decider import Decider
+from pyomo_stochplan.control.policies.dynamic.decider import Controls, DynamicDecider
 from pyomo_stochplan.control.policies.table import bind
 from pyomo_stochplan.control.simulate.long_run import drift
 from pyomo_stochplan.control.simulate.simulation import Simulation
@@ -29,6 +27,8 @@ from pyomo_stochplan.control.simulate.totals import performance, served_stocks
 from pyomo_stochplan.control.system.state import SystemState
 from pyomo_stochplan.control.system.step import Decisions
 from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.control.tune.dynamic.stages.staged_model import StagedModel
+from pyomo_stochplan.control.tune.dynamic.training import Training
 from pyomo_stochplan.errors import TooLargeError, UnsupportedError
 from pyomo_stochplan.results.intervals import Estimate, sampled
 from pyomo_stochplan.results.notices import quietly

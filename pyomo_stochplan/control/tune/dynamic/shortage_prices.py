@@ -11,11 +11,11 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.multistage.laws import Law
-from pyomo_stochplan.control.multistage.model import StagedModel
-from pyomo_stochplan.control.multistage.parts import Part
-from pyomo_stochplan.control.multistage.targets import Misses, Targets
 from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.control.tune.dynamic.service_targets import Misses, Targets
+from pyomo_stochplan.control.tune.dynamic.stages.demand_cells import Law
+from pyomo_stochplan.control.tune.dynamic.stages.parts import Part
+from pyomo_stochplan.control.tune.dynamic.stages.staged_model import StagedModel
 
 _CLOSE_PRICES, _CLOSE_SHARE = 1.02, 0.01
 """The search ends when a price is known to this factor, or no more than this share of the allowed misses is unused."""

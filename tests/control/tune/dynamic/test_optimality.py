@@ -11,7 +11,7 @@ import customizations
 import pyomo_stochplan as sp
 import value_iteration
 from known_optima import CASES, system_of
-from pyomo_stochplan.control.multistage.laws import joint_cells, law_of
+from pyomo_stochplan.control.tune.dynamic.stages.demand_cells import joint_cells, law_of
 from support import attempt, single
 
 SEEDS = st.integers(0, 10**6)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.multistage.reading import FIGURES, Reading
 from pyomo_stochplan.control.system.state import SystemState
 from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.control.tune.dynamic.stages.period_model import FIGURES, Reading
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.results.user_terms import CarriedKey
 

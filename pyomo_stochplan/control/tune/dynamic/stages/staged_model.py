@@ -11,12 +11,12 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan.blocks.models import Customize
-from pyomo_stochplan.control.multistage.laws import Law, law_of
-from pyomo_stochplan.control.multistage.reading import USE_ROLLING, Reading, read_period
-from pyomo_stochplan.control.multistage.stages import Frame, Slack, Stage, StageBuilder
-from pyomo_stochplan.control.multistage.states import layout_of
+from pyomo_stochplan.control.policies.dynamic.state_layout import layout_of
 from pyomo_stochplan.control.system.state import opening_state
 from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.control.tune.dynamic.stages.builder import Frame, Slack, Stage, StageBuilder
+from pyomo_stochplan.control.tune.dynamic.stages.demand_cells import Law, law_of
+from pyomo_stochplan.control.tune.dynamic.stages.period_model import USE_ROLLING, Reading, read_period
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.problems.derived.features import CORE, FREIGHT, NETWORK, SELLING, Support, named
 from pyomo_stochplan.results.user_terms import UserTerms

@@ -9,10 +9,16 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.multistage.long_run import LowestPoint, cost_at_mean_demand
-from pyomo_stochplan.control.multistage.packing import chance_of, divisions_of, no_cuts, programs_of
-from pyomo_stochplan.control.multistage.parts import Part
-from pyomo_stochplan.control.multistage.rule import Rule, check_status, forbidding_cost, rule_of, without_ties
+from pyomo_stochplan.control.policies.dynamic.part_policy import (
+    Rule,
+    check_status,
+    forbidding_cost,
+    rule_of,
+    without_ties,
+)
+from pyomo_stochplan.control.tune.dynamic.average_cost import LowestPoint, cost_at_mean_demand
+from pyomo_stochplan.control.tune.dynamic.stages.kernel_arrays import chance_of, divisions_of, no_cuts, programs_of
+from pyomo_stochplan.control.tune.dynamic.stages.parts import Part
 from stochplan_solvers.cutting import train
 from stochplan_solvers.period_program import (
     SOLVED,

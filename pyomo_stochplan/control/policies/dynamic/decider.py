@@ -10,15 +10,15 @@ from scipy import sparse
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.models import STEERING
-from pyomo_stochplan.control.multistage.model import StagedModel
-from pyomo_stochplan.control.multistage.rule import MISSED, Rule, RuleAtWork, check_status
-from pyomo_stochplan.control.multistage.stages import Slack
-from pyomo_stochplan.control.multistage.states import StateLayout
 from pyomo_stochplan.control.policies.decider import Decider
+from pyomo_stochplan.control.policies.dynamic.part_policy import MISSED, Rule, RuleAtWork, check_status
+from pyomo_stochplan.control.policies.dynamic.state_layout import StateLayout
 from pyomo_stochplan.control.system.state import SystemState
 from pyomo_stochplan.control.system.step import Decisions
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.system.user_terms import BoundTerms, PeriodTerms
+from pyomo_stochplan.control.tune.dynamic.stages.builder import Slack
+from pyomo_stochplan.control.tune.dynamic.stages.staged_model import StagedModel
 from pyomo_stochplan.errors import InfeasibleError, InputError
 from pyomo_stochplan.results.plan import tidy
 from pyomo_stochplan.results.user_terms import UserTerms

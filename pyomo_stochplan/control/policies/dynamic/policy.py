@@ -17,7 +17,7 @@ from pyomo_stochplan.results.intervals import Estimate
 from pyomo_stochplan.results.plan import warn_user
 
 if TYPE_CHECKING:
-    from pyomo_stochplan.control.multistage.decider import Controls
+    from pyomo_stochplan.control.policies.dynamic.decider import Controls
 
 
 class DynamicPolicy(Printable):
@@ -109,6 +109,6 @@ def trained_policy(
 
 def bind_dynamic_policy(policy: DynamicPolicy, system: System) -> Decider:
     """The policy at work on a system."""
-    from pyomo_stochplan.control.multistage.decider import DynamicDecider  # it loads numba
+    from pyomo_stochplan.control.policies.dynamic.decider import DynamicDecider  # it loads numba
 
     return DynamicDecider(policy._controls, system)

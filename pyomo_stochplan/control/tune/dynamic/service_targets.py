@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.multistage.assessment import Assessment
-from pyomo_stochplan.control.multistage.stages import Frame
 from pyomo_stochplan.control.system.order_limits import OrderLimits
 from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.control.tune.dynamic.assessment import Assessment
+from pyomo_stochplan.control.tune.dynamic.stages.builder import Frame
 from pyomo_stochplan.errors import InfeasibleError
 from pyomo_stochplan.problems.service import FillRate
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.multistage.parts import Part
+from pyomo_stochplan.control.tune.dynamic.stages.parts import Part
 from pyomo_stochplan.errors import InfeasibleError, SolveError
 from stochplan_solvers.cutting import Chance, decide, operate
 from stochplan_solvers.period_program import (

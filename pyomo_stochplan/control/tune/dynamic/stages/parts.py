@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.multistage.laws import Law
-from pyomo_stochplan.control.multistage.model import StagedModel
-from pyomo_stochplan.control.multistage.stages import Stage
+from pyomo_stochplan.control.tune.dynamic.stages.builder import Stage
+from pyomo_stochplan.control.tune.dynamic.stages.demand_cells import Law
+from pyomo_stochplan.control.tune.dynamic.stages.staged_model import StagedModel
 
 _OUTLYING = np.log(1e3)
 

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 import pyomo_stochplan as sp
 from known_optima import smoothing
 from pyomo_stochplan.cli import main
-from pyomo_stochplan.control.multistage import training
+from pyomo_stochplan.control.tune.dynamic import training
 from support import single
 
 

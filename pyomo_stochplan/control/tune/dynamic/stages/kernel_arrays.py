@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.multistage.laws import joint_cells
-from pyomo_stochplan.control.multistage.parts import Part
-from pyomo_stochplan.control.multistage.stages import Stage
+from pyomo_stochplan.control.tune.dynamic.stages.builder import Stage
+from pyomo_stochplan.control.tune.dynamic.stages.demand_cells import joint_cells
+from pyomo_stochplan.control.tune.dynamic.stages.parts import Part
 from stochplan_solvers.cutting import Chance
 from stochplan_solvers.period_program import FAR_COST, Cuts, Programs
 

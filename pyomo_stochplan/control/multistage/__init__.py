@@ -1,1 +1,0 @@
-"""`DynamicPolicy`: one period's program, with the cost of all later periods learnt as cuts."""

@@ -1,0 +1,1 @@
+"""A trained `DynamicPolicy` at work. `control/tune/dynamic` trains it."""

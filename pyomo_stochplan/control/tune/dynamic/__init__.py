@@ -1,0 +1,1 @@
+"""Training a `DynamicPolicy` by stochastic dual dynamic programming. `tuner` is the way in."""

@@ -1,0 +1,1 @@
+"""From a problem to the small linear programs, one for each period, that a `DynamicPolicy` is trained on."""
