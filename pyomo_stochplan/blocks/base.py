@@ -20,13 +20,17 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.demand.base import Demand
-from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.errors import InputError, UnsupportedError
+from pyomo_stochplan.problems.chain import NetworkProblem
+from pyomo_stochplan.problems.derived.features import CORE, FREIGHT, NETWORK, SELLING, Support
 
 Relation: TypeAlias = Any
 """A Pyomo equality or inequality, or `Constraint.Skip`."""
 Term: TypeAlias = Any
 """A Pyomo expression or a number."""
 Kind = TypeVar("Kind")
+SUPPORT = Support(NETWORK, CORE | SELLING | FREIGHT)
+"""The fields that the blocks formulate. A problem that uses another one is refused, so that it is never ignored."""
 WHOLE = 1e-4
 """An integer variable within this of a whole number is that number."""
 
@@ -142,10 +146,12 @@ def argument(block: BlockData, index: tuple[Any, ...], value: Any, name: str) ->
 
 
 def problem_argument(block: BlockData, index: tuple[Any, ...], value: Any, kind: type[Kind]) -> Kind:
-    """The block's own problem, which must be of the given kind."""
+    """The block's own problem, which must be of the given kind and use only the fields that are supported."""
     problem = argument(block, index, value, "problem")
     if not isinstance(problem, kind):
         raise InputError(f"this block needs problem={kind.__name__}(...), not {problem!r:.60}")
+    if isinstance(problem, NetworkProblem) and (obstacle := SUPPORT.obstacle(problem)):
+        raise UnsupportedError(f"the Pyomo formulation does not support this problem: {obstacle}")
     return problem
 
 

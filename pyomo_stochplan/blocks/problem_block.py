@@ -179,11 +179,7 @@ class ProblemBlockData(LibraryBlockData):
                 objective = value_of(self.cost) + uncharged
                 record = under_lost_sales(record, sites, objective - constant, modelled - constant)
         return {
-            "status": record.status,
-            "objective": objective,
-            "bound": objective - record.slack,
-            "method": record.method,
-            "reason": record.reason,
+            **record.result_fields(objective),
             "problem": self.problem,
             "costs": summed_costs([costs, *charges]),
             "carried": carried,

@@ -5,9 +5,15 @@ from __future__ import annotations
 import math
 import time
 
+from pyomo_stochplan.errors import SolveError
+
 _LEAST_ENTRIES = 500
 """A node of a smaller program takes about as long as one of this size."""
 _NODES_FOR_AN_LP, _NODES_FOR_A_ROOT = 2, 50
+
+
+class NoSolutionInTime(SolveError):
+    """A limit ended the search before it had found any solution."""
 
 
 class Clock:
@@ -20,6 +26,12 @@ class Clock:
     @property
     def left(self) -> float:
         return max(self._end - time.monotonic(), 0.0)
+
+    def no_solution(self) -> NoSolutionInTime:
+        """The error for a search that was stopped before it had a solution."""
+        if self.limit is None:
+            return NoSolutionInTime("no solution was found within the limits that the solver's options set")
+        return NoSolutionInTime(f"no solution was found within the time limit of {self.limit:g} s")
 
     def nodes_left(self, entries: int) -> float:
         """The most nodes that the next search may visit, in a program whose matrix has so many entries."""

@@ -11,14 +11,13 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.engine.backends.highs import Engine, NumericalTrouble
-from pyomo_stochplan.engine.clock import Clock
+from pyomo_stochplan.engine.clock import Clock, NoSolutionInTime
 from pyomo_stochplan.engine.program import ConvexTerms, Program
 from pyomo_stochplan.engine.search import audit
 from pyomo_stochplan.engine.search.effort import FEW_INTEGERS, highs_options
 from pyomo_stochplan.engine.search.loose_bounds import least_past_big_numbers
 from pyomo_stochplan.engine.search.minimisation import (
     Minimisation,
-    NoSolutionInTime,
     Solution,
     Start,
     Unbounded,

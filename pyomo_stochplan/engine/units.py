@@ -7,6 +7,8 @@ wherever the numbers are moderate already.
 Columns that are added to each other, as an item's production and stock are, form a *family* with one unit. A family's
 size comes from the bounds that force it away from zero, such as demand. A capacity or a big M may be far larger than
 anything that happens, so it counts only where nothing else is known.
+
+A caller that knows the sizes of some columns itself, as the decomposition does, gets the others from `completed_sizes`.
 """
 
 from __future__ import annotations
@@ -100,6 +102,39 @@ def _family_of(terms: sparse.coo_array, equation: Array) -> tuple[int, Array]:
     return csgraph.connected_components(links, directed=False)
 
 
+def matching_sizes(rows: Array, columns: Array, weights: Array, size: Array) -> Array:
+    """By column, the size at which its terms would typically match the largest term of their rows, or 0.
+
+    The first three arguments list the entries of a matrix, with the sizes of its coefficients as `weights`.
+    """
+    matching = largest_by(rows, weights * size[columns], rows.max(initial=-1) + 1)[rows] / weights
+    known = matching > 0
+    count = np.bincount(columns[known], minlength=len(size))
+    logarithm = np.bincount(columns[known], np.log2(matching[known]), len(size)) / np.maximum(count, 1)
+    return np.exp2(logarithm) * (count > 0)
+
+
+def completed_sizes(rows: Array, columns: Array, weights: Array, size: Array, steps: int = _DEEPEST_BILL) -> Array:
+    """The sizes, with each that is unknown (zero) passed on along the rows from those that are known.
+
+    A size stays zero if no chain of at most `steps` rows ties its column to a known one.
+    """
+    for _ in range(steps):
+        if size.all() or not (found := matching_sizes(rows, columns, weights, size) * (size == 0)).any():
+            break
+        size = size + found
+    return size
+
+
+def scaled(matrix: sparse.csc_array, columns: Array | None = None, rows: Array | None = None) -> sparse.csc_array:
+    """A matrix for columns and rows that are measured in these units."""
+    entries = (
+        matrix.data if columns is None or not matrix.nnz else matrix.data * np.repeat(columns, np.diff(matrix.indptr))
+    )
+    entries = entries if rows is None else entries / rows[matrix.indices]
+    return sparse.csc_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+
+
 class _Families:
     """The families of a program's continuous columns, and the part that each plays in each row.
 
@@ -161,22 +196,6 @@ class _Families:
             size = np.maximum(size, derived)
         return size
 
-    def beside(self, size: Array) -> Array:
-        """By family, the size at which it would typically match the largest term of its rows, or 0."""
-        matching = largest_by(self.row, self.weight * size[self.family], self.rows)[self.row] / self.weight
-        known = matching > 0
-        count = np.bincount(self.family[known], minlength=self.count)
-        logarithm = np.bincount(self.family[known], np.log2(matching[known]), self.count) / np.maximum(count, 1)
-        return np.exp2(logarithm) * (count > 0)
-
-    def completed(self, size: Array) -> Array:
-        """The sizes, with those that are unknown taken from their neighbours."""
-        for _ in range(_DEEPEST_BILL):
-            if size.all() or not (found := self.beside(size) * (size == 0)).any():
-                break
-            size = size + found
-        return size
-
 
 def column_units(
     matrix: sparse.sparray, low: Array, high: Array, integer: Array, seen: Array | None = None, fine: bool = False
@@ -194,15 +213,16 @@ def column_units(
     if integer.all():
         return np.ones(len(integer))
     families = _Families(matrix.tocoo(), low, high, integer)
+    entries = families.row, families.family, families.weight
     (smallest, largest), (least_limit, widest_limit) = families.demands(), families.limits()
     if seen is not None:
         largest = np.maximum(largest, largest_by(families.of_column, np.abs(seen), families.count))
     largest = families.with_derived_demand(largest)
     # A family whose only demand is a speck of stock must stay able to reach the limits and the neighbours that it has.
-    context = np.minimum(np.maximum(widest_limit, families.beside(largest)), 1) * (not fine)
-    largest = families.completed(largest * (largest > _NOISE * context))
+    context = np.minimum(np.maximum(widest_limit, matching_sizes(*entries, largest)), 1) * (not fine)
+    largest = completed_sizes(*entries, largest * (largest > _NOISE * context))
     if not largest.all():
-        largest = families.completed(np.where((largest == 0) & np.isfinite(least_limit), least_limit, largest))
+        largest = completed_sizes(*entries, np.where((largest == 0) & np.isfinite(least_limit), least_limit, largest))
     largest = np.where(largest > 0, largest, 1.0)
     smallest = np.where(smallest > _noise(largest), np.minimum(smallest, largest), largest)
     finest = np.maximum(largest, context) / (_FULL_STRETCH if fine else _STRETCH)
@@ -279,10 +299,7 @@ class Units:
 
     def scaled(self, matrix: sparse.csc_array) -> sparse.csc_array:
         """A matrix as the solver sees it."""
-        if self.are_ones:
-            return matrix
-        entries = matrix.data * np.repeat(self.columns, np.diff(matrix.indptr)) / self.rows[matrix.indices]
-        return sparse.csc_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+        return matrix if self.are_ones else scaled(matrix, self.columns, self.rows)
 
 
 def largest_beside(matrix: sparse.csc_array, low: Array, high: Array, integer: Array) -> Array:

@@ -1,70 +1,99 @@
-"""`solve` for a planning problem."""
+"""Building a `Plan` from quantities, for the methods that have no Pyomo model to read it from."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.errors import InfeasibleError
+from pyomo_stochplan.blocks.readout.status import SolveRecord
+from pyomo_stochplan.problems.chain import network_of
 from pyomo_stochplan.problems.derived.arrays import PlanningData
 from pyomo_stochplan.problems.derived.lost_sales import certain_revenue
-from pyomo_stochplan.problems.derived.transition import supply_at
-from pyomo_stochplan.problems.items import Item
+from pyomo_stochplan.problems.derived.network import first_arrivals
+from pyomo_stochplan.problems.derived.transition import Transition, supply_at
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
+from pyomo_stochplan.problems.shipping import ShippingData
+from pyomo_stochplan.problems.two_stage import PART, TwoStageProblem, stages_of
+from pyomo_stochplan.results.network_plans import TwoStagePlan, lane_plan, two_stage_fields
 from pyomo_stochplan.results.notices import warn_about
-from pyomo_stochplan.results.plan import Plan, early_misses, plan_fields
-from pyomo_stochplan.solving.exact.answer import Answer, milp_prices, net_requirements, solve_either_way
-from pyomo_stochplan.solving.exact.planning_kernels import run_planning_kernel
-from pyomo_stochplan.solving.options import SolveOptions
+from pyomo_stochplan.results.plan import Plan, early_misses, no_prices, plan_fields, tidy
 
 
-def priced(
-    data: PlanningData, quantity: Array, supply: Array, early: Array
-) -> tuple[dict[str, Any], float, pd.DataFrame]:
-    """A site's tables for its production and supply, the cost that its block would give them, and its early misses."""
-    fields = plan_fields(data, quantity, supply)
+class SiteTables(NamedTuple):
+    """One site's part of a plan.
+
+    Attributes:
+        fields: Its tables and costs, as fields of a `Plan`.
+        cost: What its block's objective would be, without the revenue.
+        missed: The targets that it misses before anything can arrive.
+    """
+
+    fields: dict[str, Any]
+    cost: float
+    missed: pd.DataFrame
+
+    @property
+    def objective(self) -> float:
+        return self.cost + float(self.fields["costs"].get("revenue", 0.0))
+
+
+def site_tables(data: PlanningData, quantity: Array, supply: Array, early: Array) -> SiteTables:
+    """A site's tables for its production by route, and its cumulative supply by item."""
+    fields = plan_fields(data, quantity, supply, early=early)
+    # Under a service target, the objective has holding on net stock, and the costs have it on stock on hand.
+    on_net_stock = ~early & ~(data.true_cost | data.must_meet)[:, None]
     backlog = fields["inventory"]["backlog"].to_numpy().reshape(early.shape)
-    credit = (data.holding_cost * backlog)[~early & ~data.true_cost[:, None]].sum()  # holding is on net stock there
-    return fields, float(fields["costs"].to_numpy().sum() - credit), early_misses(fields["inventory"], early)
+    cost = fields["costs"].drop("revenue", errors="ignore").sum() - (data.stock_cost * backlog)[on_net_stock].sum()
+    return SiteTables(fields, float(cost), early_misses(fields["inventory"], early))
 
 
-def _plan(problem: PlanningProblem, answer: Answer) -> Plan:
-    data, quantity = arrays_of(problem), answer.production[0]
-    fields, objective, missed = priced(data, quantity, supply_at(data, quantity), data.early(data.first_arrival()[0]))
-    prices, constant = partial(milp_prices, problem), -certain_revenue(data)
-    plan = Plan(**answer.header(objective), **fields, problem=problem, _prices=prices, _constant=constant)
-    warn_about(plan, missed)
+def lone_site_tables(data: PlanningData, quantity: Array) -> SiteTables:
+    """The same for a site that no lane joins."""
+    return site_tables(data, quantity, supply_at(data, quantity), data.early(data.first_arrival()[0]))
+
+
+def planning_plan(
+    problem: PlanningProblem, tables: SiteTables, record: SolveRecord, prices: Callable[[], pd.DataFrame] = no_prices
+) -> Plan:
+    """The plan of a planning problem. This warns of the targets that no order can reach."""
+    header, constant = record.result_fields(tables.objective), -certain_revenue(arrays_of(problem))
+    plan = Plan(**header, **tables.fields, problem=problem, _prices=prices, _constant=constant)
+    warn_about(plan, tables.missed)
     return plan
 
 
-def _reference(problem: PlanningProblem) -> Plan | None:
-    """The cheapest way to have each period's rise in the quantile arrive in that very period."""
-    data = arrays_of(problem)
-    if data.components:
-        return None
-    early = data.early(data.first_arrival()[0])
-    need = net_requirements(
-        np.where(early, 0, np.maximum(np.maximum(data.aim, data.required), 0)), np.where(early, 0, data.free_supply)
-    )
-    items = [Item(name, row, max_inventory=0) for name, row in zip(data.items, need)]
-    try:
-        made = solve_planning(replace(problem, items=items), SolveOptions()).production.quantity
-    except InfeasibleError:
-        return None
-    quantity = np.zeros(data.unit_cost.shape)
-    quantity[data.in_time] = made
-    fields, objective, _ = priced(data, quantity, supply_at(data, quantity), early)
-    reason = "produces up to each quantile, just in time"
-    return Plan(
-        status="feasible", objective=objective, bound=np.nan, method="milp", reason=reason, **fields, problem=problem
-    )
+def early_periods(problem: TwoStageProblem) -> list[Array]:
+    """For each stage, by item and period: whether it lies before the first arrival."""
+    return [
+        arrays_of(stage).early(first) for stage, first in zip(stages_of(problem), first_arrivals(network_of(problem)))
+    ]
 
 
-def solve_planning(problem: PlanningProblem, options: SolveOptions) -> Plan:
-    plan = solve_either_way(problem, options, run_planning_kernel, _plan)
-    return replace(plan, _reference=partial(_reference, problem)) if arrays_of(problem).soft.any() else plan
+def two_stage_plan(
+    problem: TwoStageProblem,
+    production: list[Array],
+    flow: Array,
+    record: SolveRecord,
+    prices: Callable[[], pd.DataFrame],
+) -> TwoStagePlan:
+    """The plan of a two-stage problem, from each stage's production and what is shipped between them."""
+    network = network_of(problem)
+    first, second = map(arrays_of, network.sites.values())
+    terms, flow = ShippingData(problem.shipping, [PART], first.length), tidy(flow)
+    transition = Transition(dict(zip(network.sites, (first, second))), network.links)
+    supply = transition.planned_supply(np.vstack([*production, flow]))
+    made, finished = map(site_tables, (first, second), production, supply, early_periods(problem))
+    freight = float(terms.cheapest(flow).sum())
+    lane = lane_plan([PART], first.periods, terms, flow, flow[0], terms.trucks(flow[0]), freight)
+    plan = TwoStagePlan(
+        **record.result_fields(made.objective + freight + finished.objective),
+        **two_stage_fields(made.fields, finished.fields, lane),
+        problem=problem,
+        _prices=prices,
+    )
+    warn_about(plan, finished.missed)
+    return plan

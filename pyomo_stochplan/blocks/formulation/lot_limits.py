@@ -20,7 +20,8 @@ from pyomo_stochplan.blocks.base import entries
 from pyomo_stochplan.blocks.site import Site, Transport
 from pyomo_stochplan.problems.derived.arrays import PlanningData
 
-HEADROOM = 100.0
+HEADROOM, LEAST_HEADROOM = 100.0, 4.0
+"""Big Ms as multiples of the need: for a block that the user can add to, and for one whose targets may be missed."""
 _LARGEST = 1e12
 """The widest big M of a block as it is built, so that any solver takes it."""
 _WITHOUT_NEED = 1e4
@@ -152,7 +153,9 @@ def size_limits(sites: Sequence[Site], headroom: float = HEADROOM) -> None:
         data = site.data
         if not exact:
             need = np.where(need > 0, need, _WITHOUT_NEED) + _lot_slack(data)[:, None]
-            need = np.maximum(np.minimum(headroom * need, _LARGEST * max(headroom / HEADROOM, 1)), 4 * need)
+            need = np.maximum(
+                np.minimum(headroom * need, _LARGEST * max(headroom / HEADROOM, 1)), LEAST_HEADROOM * need
+            )
         site.headroom, site.sized_for = headroom, need[:, 0]
         lot = np.maximum(_on_arrival(need[data.route_item], data.lead), data.min_lot)
         step = data.multiple[:, None]

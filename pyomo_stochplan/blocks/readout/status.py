@@ -25,7 +25,7 @@ _PASSIVE = frozenset((pyo.Set, pyo.RangeSet, pyo.Param, pyo.Expression, pyo.Suff
 
 @dataclass(frozen=True)
 class SolveRecord:
-    """What `solve` knows about the values that it loaded.
+    """How a solve ended, and so what is known of its plan.
 
     Attributes:
         slack: The distance between the whole model's objective and its bound.
@@ -39,6 +39,17 @@ class SolveRecord:
     reason: str = "read from the model's variables"
     short: bool = False
     prices: Mapping[Site, Callable[[], pd.DataFrame]] = field(default_factory=dict)
+
+    def result_fields(self, objective: float) -> dict[str, Any]:
+        """The fields that every `Result` has, for one with this objective."""
+        bound = objective - self.slack
+        return {
+            "status": self.status,
+            "objective": objective,
+            "bound": bound,
+            "method": self.method,
+            "reason": self.reason,
+        }
 
 
 def under_lost_sales(record: SolveRecord, sites: Iterable[Site], true_cost: float, modelled_cost: float) -> SolveRecord:

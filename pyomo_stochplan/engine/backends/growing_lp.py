@@ -9,6 +9,7 @@ import highspy
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan.engine.backends.highs import SMALLEST_ENTRY, limit_time, silent_highs, with_cold_restart
 from pyomo_stochplan.engine.clock import Clock
 
 _STATUS = highspy.HighsModelStatus
@@ -17,10 +18,11 @@ _ENDINGS: dict[Any, _Ending] = {
     _STATUS.kOptimal: "optimal",
     _STATUS.kModelEmpty: "optimal",
     _STATUS.kInfeasible: "infeasible",
+    _STATUS.kTimeLimit: "limit",
     _STATUS.kUnbounded: "unbounded",
     _STATUS.kUnboundedOrInfeasible: "unbounded",
 }
-_SLICE_SECONDS = 1.0
+_SECONDS_AT_A_TIME = 1.0
 """HiGHS returns to Python this often, so that Ctrl-C is heard."""
 
 
@@ -40,12 +42,12 @@ class GrowingProgram:
 
     def __init__(self, tolerance: float) -> None:
         self.columns = self.rows = 0
-        self._highs: Any = highspy.Highs()
-        self._highs.silent()
-        self._highs.setOptionValue("presolve", "off")
-        self._highs.setOptionValue("primal_feasibility_tolerance", tolerance)
-        self._highs.setOptionValue("dual_feasibility_tolerance", tolerance)
-        self._highs.setOptionValue("small_matrix_value", 1e-12)
+        self._highs: Any = silent_highs(
+            presolve="off",
+            primal_feasibility_tolerance=tolerance,
+            dual_feasibility_tolerance=tolerance,
+            small_matrix_value=SMALLEST_ENTRY,
+        )
 
     def add_rows(self, low: Array, high: Array) -> Array:
         """Add rows without entries, and return their numbers."""
@@ -73,20 +75,16 @@ class GrowingProgram:
     def set_row_bounds(self, rows: Array, low: Array, high: Array) -> None:
         self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), low, high)
 
-    def _run(self, clock: Clock) -> _Ending:
+    def _run(self, clock: Clock) -> highspy.HighsModelStatus:
         while clock.left:
-            # HiGHS counts its limit from the instance's first run.
-            self._highs.setOptionValue("time_limit", self._highs.getRunTime() + min(clock.left, _SLICE_SECONDS))
+            limit_time(self._highs, min(clock.left, _SECONDS_AT_A_TIME), is_lp=True)
             self._highs.run()
             if (status := self._highs.getModelStatus()) != _STATUS.kTimeLimit:
-                return _ENDINGS.get(status, "failed")
-        return "limit"
+                return status
+        return _STATUS.kTimeLimit
 
     def solve(self, clock: Clock) -> Vertex:
-        status = self._run(clock)
-        if status == "failed":  # a warm start can end in numerical trouble
-            self._highs.clearSolver()
-            status = self._run(clock)
+        status = _ENDINGS.get(with_cold_restart(self._highs, lambda: self._run(clock)), "failed")
         if status != "optimal":
             return Vertex(status, np.zeros(0), np.zeros(0), np.nan)
         solution = self._highs.getSolution()

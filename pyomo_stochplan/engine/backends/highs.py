@@ -63,11 +63,32 @@ class Run:
     """Simplex iterations."""
 
 
+def silent_highs(**options: OptionValue) -> highspy.Highs:
+    """A new instance of HiGHS that prints nothing."""
+    highs = highspy.Highs()
+    highs.silent()
+    for name, value in options.items():
+        highs.setOptionValue(name, value)
+    return highs
+
+
+def limit_time(highs: highspy.Highs, seconds: float, is_lp: bool) -> None:
+    """Limit the next run. For an LP, HiGHS counts its limit from the instance's first run."""
+    highs.setOptionValue("time_limit", seconds + (highs.getRunTime() if is_lp else 0.0))
+
+
+def with_cold_restart(highs: highspy.Highs, run: Callable[[], highspy.HighsModelStatus]) -> highspy.HighsModelStatus:
+    """How a run ends. A warm start can end in numerical trouble, and the run is then repeated from scratch."""
+    if (status := run()) not in _TROUBLE:
+        return status
+    highs.clearSolver()
+    return run()
+
+
 def check_options(options: Mapping[str, OptionValue]) -> None:
     """Raise an `InputError` for the first option that HiGHS does not take."""
     for name, value in options.items():
-        highs = highspy.Highs()
-        highs.silent()
+        highs = silent_highs()
         if highs.getOptionType(name)[0] != highspy.HighsStatus.kOk:
             raise InputError(f"options: HiGHS has no option {name!r}")
         default = highs.getOptionValue(name)[1]
@@ -240,8 +261,7 @@ class Engine:
 
     def _set_limits(self, clock: Clock | None) -> None:
         seconds = min(math.inf if clock is None else clock.left, float(self._given.get("time_limit", math.inf)))
-        # For an LP, HiGHS counts its limit from the instance's first run.
-        self.highs.setOptionValue("time_limit", seconds + (0.0 if self.discrete else self.highs.getRunTime()))
+        limit_time(self.highs, seconds, is_lp=not self.discrete)
         if not len(self.integers):
             return
         nodes = math.inf if clock is None else clock.nodes_left(self._matrix.nnz)
@@ -310,10 +330,7 @@ class Engine:
         if self._is_refused:
             raise NumericalTrouble("a coefficient is too large for it")
         self._set_limits(clock)
-        status = self._call(give_up)
-        if status in _TROUBLE:  # a warm start can end so
-            self.highs.clearSolver()
-            status = self._call(give_up)
+        status = with_cold_restart(self.highs, lambda: self._call(give_up))
         if clock is not None:
             clock.count_run(self._matrix.nnz, max(self.highs.getInfo().mip_node_count, 0) if self.discrete else None)
         if status == _STATUS.kOptimal and not self.discrete:

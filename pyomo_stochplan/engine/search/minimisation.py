@@ -29,10 +29,6 @@ class Unbounded(SolveError):
     """The objective can improve without limit."""
 
 
-class NoSolutionInTime(SolveError):
-    """A limit ended the search before it had found any solution."""
-
-
 @dataclass(frozen=True)
 class Solution:
     """A feasible point. `duals` are those of its LP, for the columns and then the rows, with integers held.
@@ -149,11 +145,6 @@ class Minimisation:
     def _value(self, x: Array) -> float:
         return float(self.engine.cost @ x) + self.engine.offset
 
-    def _no_answer(self) -> NoSolutionInTime:
-        if self.clock.limit is None:
-            return NoSolutionInTime("no solution was found within the limits that the solver's options set")
-        return NoSolutionInTime(f"no solution was found within the time limit of {self.clock.limit:g} s")
-
     def _refined(self, run: Run, share: float) -> Solution | None:
         """From an LP's run, add tangents until the true cost is within a share of the gap of the LP's."""
         engine, refiner, best = self.engine, self._refiner, None
@@ -172,7 +163,7 @@ class Minimisation:
                 break
             run = engine.run(self.clock)
         if best is None:
-            raise self._no_answer()
+            raise self.clock.no_solution()
         return best
 
     def _integer(self, gap: float, start: Start | None = None, depth: int = 0) -> Solution | None:
@@ -190,7 +181,7 @@ class Minimisation:
         if run.status == "infeasible":
             return None
         if run.x is None:
-            raise self._no_answer()
+            raise self.clock.no_solution()
         with integers_held(engine, run.x):
             exact = engine.run()
             allowed = max(gap / 2, 1e-9) * abs(exact.bound) + 10 * ABSOLUTE_GAP * engine.money

@@ -9,9 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.problems.derived.arrays import PlanningData
 from pyomo_stochplan.problems.derived.features import CORE, PLANNING, Support, named
+from pyomo_stochplan.solving.general.compiled import Compiled
 from pyomo_stochplan.solving.options import SolveOptions
 
 _REFUSED = named(Item="lost_sale_cost", Source="lot_multiple")
@@ -21,18 +23,6 @@ SUPPORT = Support(PLANNING, (CORE | named(Item="price salvage_value min_inventor
 _MANY_SETUPS, _MANY_SETUPS_AT_A_GAP, _WIDE_GAP = 500, 200, 1e-3
 _MANY_SETUPS_WITH_CURVES, _SOME_PERIODS, _GAP_OF_TANGENTS = 36, 6, 0.01
 _MANY_ORDERS, _MANY_ITEMS = 10_000, 10
-
-
-class StepAside(UnsupportedError):
-    """The decomposition leaves a problem to the general model. The message says why."""
-
-
-class Undecided(StepAside):
-    """It applies, but the general model does better, as in explaining why a small problem has no plan."""
-
-
-def refusal(obstacle: object) -> UnsupportedError:
-    return UnsupportedError(f"method='decomposition' does not apply: {obstacle}")
 
 
 def data_obstacle(data: PlanningData) -> str:
@@ -61,6 +51,22 @@ def data_obstacle(data: PlanningData) -> str:
     return "" if len(data.lead) else "there is nothing to order"
 
 
+def plannable_sites(compiled: Compiled) -> list[Site]:
+    """The sites whose items the kernels may take. They must have the same horizon, which is that of the largest."""
+    sites = [site for site in compiled.sites if not site.data.static_dynamic]
+    largest = max(sites, key=lambda site: site.data.in_time.size, default=None)
+    return [site for site in sites if largest and site.data.length == largest.data.length]
+
+
+def model_obstacle(compiled: Compiled) -> str:
+    """In words, the first thing about a model that rules the decomposition out at a glance; empty if there is none."""
+    if not plannable_sites(compiled):
+        return "the model has no planning block whose quantities are fixed ahead"
+    if compiled.dual_suffixes:
+        return "the model has a suffix that asks for duals"
+    return "the model has convex costs, such as those of a shortage under random demand" if compiled.curves else ""
+
+
 def _setups(sites: Sequence[PlanningData]) -> int:
     return sum(int(data.in_time[data.has_setup].sum()) for data in sites)
 
@@ -82,7 +88,9 @@ def is_wanted(sites: Sequence[PlanningData], options: SolveOptions) -> bool:
     """Whether to try the decomposition. A user who names another solver, or gives it options, gets that solver."""
     if options.method == "decomposition":
         if options.solver != "highs":
-            raise refusal(f"it works with HiGHS, and not with {options.solver!r}")
+            raise UnsupportedError(
+                f"method='decomposition' does not apply: it works with HiGHS, and not with {options.solver!r}"
+            )
         return True
     plain = options.solver == "highs" and not options.solver_options
     return options.method == "auto" and plain and is_large(sites, options)

@@ -16,7 +16,7 @@ from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.search.minimisation import Solution
 from pyomo_stochplan.errors import InfeasibleError, SolveError
-from pyomo_stochplan.solving.decomposition.applicability import StepAside, Undecided, is_large, reason_for
+from pyomo_stochplan.solving.decomposition.applicability import is_large, reason_for
 from pyomo_stochplan.solving.decomposition.driver import Found, solve_plant
 from pyomo_stochplan.solving.decomposition.for_problem import capacities_in_words
 from pyomo_stochplan.solving.decomposition.inputs.bill import with_bill
@@ -35,6 +35,7 @@ from pyomo_stochplan.solving.decomposition.warm_up import started_clock
 from pyomo_stochplan.solving.general.compiled import Compiled
 from pyomo_stochplan.solving.general.milp import SolvedModel
 from pyomo_stochplan.solving.options import SolveOptions
+from pyomo_stochplan.solving.step_aside import StepAside, Undecided
 
 
 def fits(program: Program, x: Array) -> bool:
@@ -123,7 +124,7 @@ def solve_model_by_decomposition(compiled: Compiled, sites: Sequence[Site], opti
                 raise
             raise _explanation(compiled, sites, reading, clock) from None
     except TimeIsUp:
-        raise SolveError(f"no solution was found within the time limit of {options.time_limit:g} s") from None
+        raise Clock(options.time_limit).no_solution() from None
     except (NoPlanExists, Stuck):
         raise Undecided("the decomposition found no plan") from None
 

@@ -12,16 +12,14 @@ import pandas as pd
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan.blocks.readout.status import SolveRecord
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import DEFAULT_GAP
-from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.problems.derived.arrays import PlanningData
-from pyomo_stochplan.problems.derived.lost_sales import certain_revenue
 from pyomo_stochplan.problems.derived.transition import supply_at
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
-from pyomo_stochplan.results.notices import warn_about
-from pyomo_stochplan.results.plan import Plan, early_misses, no_prices, plan_fields
-from pyomo_stochplan.solving.decomposition.applicability import Undecided, is_large, reason_for
+from pyomo_stochplan.results.plan import Plan, no_prices
+from pyomo_stochplan.solving.decomposition.applicability import is_large, reason_for
 from pyomo_stochplan.solving.decomposition.driver import Found, solve_plant, usual_ties
 from pyomo_stochplan.solving.decomposition.inputs.bill import with_bill
 from pyomo_stochplan.solving.decomposition.inputs.from_problem import (
@@ -44,6 +42,8 @@ from pyomo_stochplan.solving.decomposition.results.shortfall import (
 from pyomo_stochplan.solving.decomposition.warm_up import started_clock
 from pyomo_stochplan.solving.infeasible.diagnosis import spans
 from pyomo_stochplan.solving.options import SolveOptions
+from pyomo_stochplan.solving.plans import lone_site_tables, planning_plan
+from pyomo_stochplan.solving.step_aside import Undecided
 
 
 def capacities_in_words(labels: Iterable[tuple[str, int]]) -> list[str]:
@@ -115,7 +115,7 @@ def _shadow_prices(problem: PlanningProblem, found: Found) -> pd.DataFrame:
 
 
 def solve_by_decomposition(problem: PlanningProblem, options: SolveOptions) -> Plan:
-    """The plan of a problem for which `choice` finds no obstacle, or `Undecided`."""
+    """The plan of a problem for which `applicability.py` finds no obstacle, or `Undecided`."""
     data, clock = arrays_of(problem), started_clock(options.time_limit)
     if has_curves(data):  # an item's recursion has a table by period and level, and each tangent adds a level a period
         require_memory(80.0 * data.length**2, "the decomposition", "Plan fewer periods at a time.")
@@ -128,33 +128,24 @@ def solve_by_decomposition(problem: PlanningProblem, options: SolveOptions) -> P
         except (NoPlanExists, Stuck) as ending:
             found, is_short = _when_short(data, options, clock, isinstance(ending, NoPlanExists))
     except TimeIsUp:
-        raise SolveError(f"no solution was found within the time limit of {options.time_limit:g} s") from None
+        raise Clock(options.time_limit).no_solution() from None
     except (NoPlanExists, Stuck):
         raise Undecided("the decomposition found no plan") from None
 
-    early, quantity = data.early(data.first_arrival()[0]), found.plan.quantity
-    fields = plan_fields(data, quantity, supply_at(data, quantity), early=early)
-    # Under a service target, the objective has holding on net stock, and the costs have it on stock on hand.
-    on_net_stock = ~early & ~(data.true_cost | data.must_meet)[:, None]
-    backlog = fields["inventory"]["backlog"].to_numpy().reshape(early.shape)
-    costs, revenue = fields["costs"].drop("revenue", errors="ignore"), certain_revenue(data)
-    objective = float(costs.sum() - (data.stock_cost * backlog)[on_net_stock].sum())
-    noise = 1e-7 * (abs(objective) + abs(plant.offset) + float(costs.abs().sum()))
-    agrees = is_short or ((has_curves(data) or objective <= found.cost + noise) and not objective < found.bound - noise)
+    quantity = found.plan.quantity
+    tables = lone_site_tables(data, quantity)
+    cost, terms = tables.cost, tables.fields["costs"].drop("revenue", errors="ignore")
+    noise = 1e-7 * (abs(cost) + abs(plant.offset) + float(terms.abs().sum()))
+    agrees = is_short or ((has_curves(data) or cost <= found.cost + noise) and not cost < found.bound - noise)
     if not (agrees and _keeps_limits(data, quantity, is_short)):
         raise Undecided("the decomposition's plan did not pass the check against the full problem")
     if has_curves(data):
-        found = _at_true_cost(found, objective, options)
-    plan = Plan(
+        found = _at_true_cost(found, cost, options)
+    record = SolveRecord(
         status="optimal" if found.proved else "feasible",
-        objective=objective - revenue,
-        bound=float(np.minimum(found.bound, objective)) - revenue,
+        slack=float(np.maximum(cost - found.bound, 0.0)),
         method="decomposition",
         reason=reason_for(len(data.items), len(plant.rows.limit), options),
-        **fields,
-        problem=problem,
-        _constant=-revenue,
-        _prices=no_prices if found.prices is None else partial(_shadow_prices, problem, found),
     )
-    warn_about(plan, early_misses(plan.inventory, early))
-    return plan
+    prices = no_prices if found.prices is None else partial(_shadow_prices, problem, found)
+    return planning_plan(problem, tables, record, prices)

@@ -13,7 +13,6 @@ from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.settings import Settings
-from pyomo_stochplan.solving.decomposition.applicability import StepAside, Undecided
 from pyomo_stochplan.solving.decomposition.driver import Found, solve_plant
 from pyomo_stochplan.solving.decomposition.for_model import check_share_of_extras, fits
 from pyomo_stochplan.solving.decomposition.inputs.bill import with_bill
@@ -23,6 +22,7 @@ from pyomo_stochplan.solving.decomposition.plant import NoPlanExists, Stuck, Tim
 from pyomo_stochplan.solving.decomposition.results.shortfall import MissableTargets, cheapened, closest_plan
 from pyomo_stochplan.solving.decomposition.warm_up import started_clock
 from pyomo_stochplan.solving.general.compiled import Compiled
+from pyomo_stochplan.solving.step_aside import StepAside, Undecided
 
 Prices = Mapping[tuple[Hashable, int], float]
 """Prices by row. A row is known by its constraint's name and index without the period, and its place among those."""

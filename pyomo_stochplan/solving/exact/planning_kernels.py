@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import DEFAULT_GAP
-from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.problems.derived.arrays import PlanningData, supply_floor
 from pyomo_stochplan.problems.derived.features import CORE, PLANNING, SELLING, Support
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
-from pyomo_stochplan.solving.exact.answer import Answer, NotExact, Short, net_requirements, period_of
+from pyomo_stochplan.results.plan import Plan
+from pyomo_stochplan.solving.exact.answer import Answer, net_requirements, period_of
+from pyomo_stochplan.solving.general.milp import milp_prices
 from pyomo_stochplan.solving.options import SolveOptions
+from pyomo_stochplan.solving.plans import lone_site_tables, planning_plan
+from pyomo_stochplan.solving.step_aside import StepAside, TargetsMissed
 
 SUPPORT = Support(PLANNING, CORE | {"Item.price"}, refused=SELLING - {"Item.price"})
 """The checks below name the item and the period in which one of these rules a kernel out."""
@@ -43,20 +48,20 @@ def _tiers(data: PlanningData, source: int) -> tuple[Array, Array]:
 
 def _check_common(data: PlanningData) -> None:
     if data.static_dynamic:
-        raise NotExact("the strategy is static_dynamic")
+        raise StepAside("the strategy is static_dynamic")
     if data.components or data.resources:
-        raise NotExact(data.shared())
+        raise StepAside(data.shared())
     if (capped := np.isfinite(data.ceiling)).any():
         item = data.items[capped.any(axis=1).argmax()]
-        raise NotExact(f"item {item!r} has a max_inventory in period {period_of(capped)}")
+        raise StepAside(f"item {item!r} has a max_inventory in period {period_of(capped)}")
     if (lots := (data.min_lot > 0) | (data.multiple[:, None] > 0)).any():
         name = data.routes[lots.any(axis=1).argmax()][1]
-        raise NotExact(f"source {name!r} has a min_lot or lot_multiple in period {period_of(lots)}")
+        raise StepAside(f"source {name!r} has a min_lot or lot_multiple in period {period_of(lots)}")
     for source, name in enumerate(data.sources):
         if source in data.cost_functions:
-            raise NotExact(f"the capacity_cost of source {name!r} is a function")
+            raise StepAside(f"the capacity_cost of source {name!r} is a function")
         if (costs := data.tiers(source)) and not all(convex := [cost.convex for cost in costs]):
-            raise NotExact(f"the capacity_cost of source {name!r} is not convex in period {convex.index(False) + 1}")
+            raise StepAside(f"the capacity_cost of source {name!r} is not convex in period {convex.index(False) + 1}")
 
 
 def _lot_sizes(data: PlanningData, routes: Array, need: Array) -> Array:
@@ -65,14 +70,14 @@ def _lot_sizes(data: PlanningData, routes: Array, need: Array) -> Array:
     items, sources = data.route_item[routes], data.route_source[routes]
     several = items[np.bincount(data.route_item)[items] > 1]
     if len(several):
-        raise NotExact(f"item {data.items[several[0]]!r} has a set-up and more than one source")
+        raise StepAside(f"item {data.items[several[0]]!r} has a set-up and more than one source")
     for source in np.unique(sources):
         if (limited := np.isfinite(data.capacity[source])).any():
-            raise NotExact(
+            raise StepAside(
                 f"source {data.sources[source]!r} has set-ups, and a capacity in period {period_of(limited)}"
             )
         if data.capacity_cost[source] is not None:
-            raise NotExact(f"source {data.sources[source]!r} has set-ups and a capacity_cost")
+            raise StepAside(f"source {data.sources[source]!r} has set-ups and a capacity_cost")
     quantity = np.zeros((len(routes), data.length))
     for lead in np.unique(data.lead[routes][data.lead[routes] < data.length]):
         alike, span = data.lead[routes] == lead, data.length - lead
@@ -100,7 +105,7 @@ def _without_setups(data: PlanningData, routes: Array, need: Array) -> Array:
         need, data.holding_cost, data.route_item[owner], np.vstack(prices), np.vstack(limits), data.lead[owner]
     )
     if plan.shortfall[data.route_item[routes]].any():
-        raise Short
+        raise TargetsMissed
     quantity = np.zeros(data.unit_cost.shape)
     for offered, made in zip(owners, np.split(plan.production, np.cumsum([len(offered) for offered in owners])[:-1])):
         quantity[offered] += made
@@ -109,11 +114,11 @@ def _without_setups(data: PlanningData, routes: Array, need: Array) -> Array:
 
 def _item_by_item(data: PlanningData) -> Answer:
     if shared := data.shared():
-        raise NotExact(shared)
+        raise StepAside(shared)
     floor = supply_floor(data.required, data.free_supply, data.early(data.first_arrival()[0]), data.opening_backlog)
     need = net_requirements(floor, data.free_supply)
     if np.delete(need, data.route_item, axis=0).any():
-        raise Short
+        raise TargetsMissed
     quantity, used = np.zeros(data.unit_cost.shape), []
     for routes, kernel, name in (
         (np.flatnonzero(data.has_setup), _lot_sizes, "Wagner-Whitin lot sizing"),
@@ -133,16 +138,16 @@ def _check_exchange(data: PlanningData) -> None:
         (np.isin(range(len(data.items)), [*data.deviation_costs]), "has a cost function"),
     ):
         if where.any():
-            raise NotExact(
+            raise StepAside(
                 f"shortage or stock on hand is charged at its true cost, and item {data.items[where.argmax()]!r} {what}"
             )
     for where, what in ((data.has_setup, "set-ups"), (data.lead > 0, "a lead time")):
         if where.any():
-            raise NotExact(f"shortage is charged, and source {data.routes[where.argmax()][1]!r} has {what}")
+            raise StepAside(f"shortage is charged, and source {data.routes[where.argmax()][1]!r} has {what}")
     if data.demand.normal() is None:
-        raise NotExact("the exchange algorithm needs normal or known demand")
+        raise StepAside("the exchange algorithm needs normal or known demand")
     if not data.sources or len(data.routes) < len(data.items) * len(data.sources):
-        raise NotExact("the exchange algorithm needs every source to make every item")
+        raise StepAside("the exchange algorithm needs every source to make every item")
 
 
 def _exchange(data: PlanningData, options: SolveOptions) -> Answer:
@@ -153,13 +158,13 @@ def _exchange(data: PlanningData, options: SolveOptions) -> Answer:
     shape = len(data.items), len(data.sources), data.length
     usage, price = data.usage.reshape(shape), data.unit_cost.reshape(shape)
     if (uneven := (usage != usage[:, :1, :1]) | (usage == 0)).any():
-        raise NotExact(
+        raise StepAside(
             f"an item's usage is zero, or is not the same throughout, in period {period_of(uneven.any(axis=1))}"
         )
     cheapest = price.min(axis=1)
     premium = (price - cheapest[:, None]) / usage
     if (uneven := np.abs(premium - premium[0]) > 1e-12 * price.max()).any():
-        raise NotExact(
+        raise StepAside(
             f"the sources' premiums for a unit of capacity differ by item in period {period_of(uneven.any(axis=1))}"
         )
     tiers = [_tiers(data, source) for source in range(shape[1])]
@@ -171,22 +176,22 @@ def _exchange(data: PlanningData, options: SolveOptions) -> Answer:
     assert law is not None
     if data.end_weight.any():
         if not data.soft.all():
-            raise NotExact("the aggregate floor at the end covers only some of the items")
+            raise StepAside("the aggregate floor at the end covers only some of the items")
         aggregate = float(units @ data.aim[:, -1])
     instance = exchange.ExchangeData(
         *(law.mean, law.sd, data.holding_cost, data.shortage_cost, widths, np.take_along_axis(slopes, order, 1)),
         *(data.free_supply, units, cheapest, data.required[:, -1], aggregate),
     )
     if violation := exchange.violated_condition(instance):
-        raise Short if violation.condition == "feasibility" else NotExact(violation.reason)
+        raise TargetsMissed if violation.condition == "feasibility" else StepAside(violation.reason)
     clock = Clock(options.time_limit)
     for plan in exchange.improve(instance, DEFAULT_GAP if options.gap is None else options.gap):
         if plan.certified or not clock.left:
             break
     if not np.isfinite(plan.cost) and not clock.left:
-        raise SolveError(f"no solution was found within the time limit of {options.time_limit:g} s")
+        raise Clock(options.time_limit).no_solution()
     if not plan.certified and clock.left and (options.method == "auto" or not np.isfinite(plan.cost)):
-        raise NotExact("the exchange algorithm found no certificate")
+        raise StepAside("the exchange algorithm found no certificate")
     # Each period's load fills the tiers in order, and so gives each source its share of it; items take them in turn.
     load = units[:, None] * plan.production
     tops = np.minimum(widths.cumsum(axis=1), load.sum(axis=0)[:, None])
@@ -202,11 +207,16 @@ def _exchange(data: PlanningData, options: SolveOptions) -> Answer:
 
 
 def run_planning_kernel(problem: PlanningProblem, options: SolveOptions) -> Answer:
-    """The answer of the kernel that is exact for the problem, or `NotExact`."""
-    if obstacle := SUPPORT.obstacle(problem):
-        raise NotExact(obstacle)
+    """The answer of the kernel that is exact for the problem, or `StepAside`."""
     data = arrays_of(problem)
     cells = (len(data.items) + len(data.lead)) * data.length
     require_memory(_BYTES_PER_CELL * cells, "the plan", "Plan fewer items or periods at a time.")
     _check_common(data)
     return _exchange(data, options) if data.true_cost.any() else _item_by_item(data)
+
+
+def solve_by_kernel(problem: PlanningProblem, options: SolveOptions) -> Plan:
+    """The plan of a planning problem for which a kernel is exact."""
+    answer = run_planning_kernel(problem, options)
+    tables = lone_site_tables(arrays_of(problem), answer.production[0])
+    return planning_plan(problem, tables, answer.record, partial(milp_prices, problem))

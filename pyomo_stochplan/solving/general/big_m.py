@@ -1,4 +1,9 @@
-"""Keeping big Ms out of the answer: watching them, widening them, and finding prices without them."""
+"""Keeping big Ms out of the answer: watching them, widening them, and finding prices without them.
+
+`blocks/formulation/lot_limits.py` gives each big M its first size, which is exact for a problem on its own. A user's
+constraints can ask for more. `solve` and the rolling horizon then enlarge them alike: first by `room_needed`, and
+then by each of the `WIDENINGS`.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +14,13 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.blocks.formulation.lot_limits import gates, has_limits, limits_set_by_user, size_limits
+from pyomo_stochplan.blocks.formulation.lot_limits import (
+    LEAST_HEADROOM,
+    gates,
+    has_limits,
+    limits_set_by_user,
+    size_limits,
+)
 from pyomo_stochplan.blocks.formulation.reach import connected
 from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.engine.backends.highs import Engine, Run
@@ -21,6 +32,9 @@ from pyomo_stochplan.engine.units import largest_by
 from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.solving.general.compiled import Compiled
 
+WIDENINGS = (100.0,) * 3
+"""The factors by which big Ms grow, one after another, each time that a solve fails or its solution comes near them.
+After the last they are taken to be blameless: the model is then infeasible or unbounded."""
 _FAR = 1e3
 """Times the big Ms. That far out, a gain has settled to its final rate."""
 
@@ -38,12 +52,12 @@ def _groups(sites: Sequence[Site]) -> list[list[Site]]:
     return groups
 
 
-def widen(sites: Sequence[Site]) -> bool:
-    """Give the big Ms more headroom; say whether there were any."""
+def widen(sites: Sequence[Site], factor: float) -> bool:
+    """Give the big Ms more headroom, and say whether there were any. Those that were exact get only the least."""
     groups = _groups(sites)
     for group in groups:
         headroom = max(site.headroom for site in group)
-        size_limits(group, 4.0 if headroom == 1 else headroom * 100)
+        size_limits(group, LEAST_HEADROOM if headroom == 1 else headroom * factor)
     return bool(groups)
 
 

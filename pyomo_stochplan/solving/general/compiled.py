@@ -136,6 +136,12 @@ class Compiled:
                 return self._compile(keep_fixed=True)
             raise InfeasibleError(f"no plan exists: the {error}") from None
 
+    @property
+    def dual_suffixes(self) -> list[pyo.Suffix]:
+        """The suffixes `dual` and `rc`, as far as the model has them and asks a solver to fill them."""
+        suffixes = self.model.component_objects(pyo.Suffix, active=True)
+        return [suffix for suffix in suffixes if suffix.import_enabled() and suffix.local_name in ("dual", "rc")]
+
     def columns(self, variables: Iterable[VarData | None]) -> Array:
         """Each variable's column, or -1 if it has none."""
         return np.array([self._column.get(id(variable), -1) for variable in variables], dtype=int)

@@ -19,7 +19,6 @@ from pyomo_stochplan.blocks.formulation.lot_limits import HEADROOM, size_limits
 from pyomo_stochplan.blocks.models import model_of
 from pyomo_stochplan.blocks.readout.status import SolveRecord
 from pyomo_stochplan.blocks.site import Site
-from pyomo_stochplan.engine.backends.other_solvers import find_solver
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.optimize import Optimizer
 from pyomo_stochplan.engine.search.minimisation import Solution, Unbounded
@@ -27,10 +26,11 @@ from pyomo_stochplan.engine.settings import DEFAULT_GAP
 from pyomo_stochplan.errors import InfeasibleError, SolveError
 from pyomo_stochplan.problems.chain import NetworkProblem, network_of
 from pyomo_stochplan.problems.planning import arrays_of
-from pyomo_stochplan.results.notices import warn_about
+from pyomo_stochplan.results.notices import quietly, warn_about
 from pyomo_stochplan.results.plan import PRICE_COLUMNS, Plan
 from pyomo_stochplan.solving.general import tiny_demand
 from pyomo_stochplan.solving.general.big_m import (
+    WIDENINGS,
     big_ms_may_be_to_blame,
     gains_without_end,
     repriced,
@@ -47,7 +47,6 @@ from pyomo_stochplan.solving.infeasible.diagnosis import allowance, explain
 from pyomo_stochplan.solving.infeasible.elastic import Elastic
 from pyomo_stochplan.solving.options import SolveOptions
 
-_WIDENINGS, _GROWTH = 4, 100.0
 _Closest = tuple[Elastic, Optimizer, Solution | None]
 _Found = tuple[Compiled, Solution, bool]
 """A solution, the program that it solves, and whether it misses targets."""
@@ -114,8 +113,8 @@ def _no_better(new: float, old: float, options: SolveOptions) -> bool:
 def _least_shortfall(compiled: Compiled, options: SolveOptions, clock: Clock) -> _Closest:
     """The least shortfall of a model that seems infeasible. Its big Ms are widened for as long as that lessens it."""
     found, restore = None, restorer([])
-    for _ in range(_WIDENINGS):
-        limited = widen(compiled.sites)
+    for factor in (HEADROOM, *WIDENINGS):
+        limited = widen(compiled.sites, factor)
         compiled = Compiled(compiled.model) if limited else compiled
         elastic = Elastic(compiled)
         optimizer = Optimizer(elastic.program, compiled.curves, clock=clock, settings=options.settings)
@@ -138,7 +137,7 @@ def _least_shortfall(compiled: Compiled, options: SolveOptions, clock: Clock) ->
 def _require_proof(compiled: Compiled, clock: Clock) -> None:
     """If time ran out before the big Ms were cleared of blame for a model's lack of a plan, say that it ran out."""
     if clock.limit is not None and not clock.left and big_ms_may_be_to_blame(compiled):
-        raise SolveError(f"no solution was found within the time limit of {clock.limit:g} s") from None
+        raise clock.no_solution() from None
 
 
 def _closest(compiled: Compiled, options: SolveOptions, clock: Clock) -> _Found:
@@ -188,16 +187,16 @@ def _widening(compiled: Compiled, options: SolveOptions, start: tuple[Array, Arr
     """Solve, and widen the big Ms for as long as the solution comes near them and gains by it."""
     clock = Clock(options.time_limit)
     roomy = with_room(compiled, room_needed(compiled, compiled.program, clock))
-    found, tries = _attempt(roomy, options, clock, start), 1
+    found, widenings = _attempt(roomy, options, clock, start), iter(WIDENINGS)
     factor = 1.0 if found[2] else room_for_better_plans(found[0], found[1], clock)
     while factor > 1 or watch(found[0]).crowded(found[1].x):
         if not clock.left:
             return _unproved(found)
-        if tries == _WIDENINGS or gains_without_end(found[0], found[1], clock):
+        if (growth := next(widenings, None)) is None or gains_without_end(found[0], found[1], clock):
             raise Unbounded("the model is unbounded: production grows with every limit on a lot that it is given")
         restore = restorer(compiled.sites)
         try:
-            wider, factor = _attempt(with_room(compiled, max(factor, _GROWTH)), options, clock, None), 1.0
+            wider, factor = _attempt(with_room(compiled, max(factor, growth)), options, clock, None), 1.0
         except SolveError:
             if clock.left and factor == 1:
                 raise
@@ -207,7 +206,7 @@ def _widening(compiled: Compiled, options: SolveOptions, start: tuple[Array, Arr
             restore()
             bound = float(np.minimum(found[1].bound, wider[1].bound)) if clock.left else math.nan
             return found[0], replace(found[1], bound=bound if math.isfinite(bound) else math.nan), found[2]
-        found, tries = wider, tries + 1
+        found = wider
     return found
 
 
@@ -215,8 +214,6 @@ def solve_compiled(
     compiled: Compiled, options: SolveOptions, reason: str, start: tuple[Array, Array] | None = None
 ) -> SolvedModel:
     """Solve a compiled model. If that fails, its big Ms are left as they were."""
-    if options.solver != "highs":
-        find_solver(options.solver)
     restore = restorer(compiled.sites)
     try:
         compiled, solution, short = _widening(compiled, options, start)
@@ -255,3 +252,9 @@ def solve_by_milp(problem: NetworkProblem, options: SolveOptions, reason: str) -
         plan, missed = model.plan.read_plan(outcome.record)
     warn_about(plan, missed)
     return plan
+
+
+def milp_prices(problem: NetworkProblem) -> pd.DataFrame:
+    """Shadow prices for a kernel's plan, which the general method works out when they are first asked for."""
+    with quietly():
+        return solve_by_milp(problem, SolveOptions("milp"), "").shadow_prices

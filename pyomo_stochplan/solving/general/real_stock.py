@@ -204,7 +204,7 @@ class _Rounds(Generic[Solved]):
         if proof := _proof_of_shortfall(relaxed.compiled, list(self._safe), self._clock):
             raise proof
         if not self._clock.left:
-            raise SolveError(f"no solution was found within the time limit of {self._clock.limit:g} s")
+            raise self._clock.no_solution()
         raise SolveError(
             "no plan was found that keeps its targets and ceilings on the real stock under random lost sales, though "
             "one may exist. With on_shortfall='minimize', solve gives the closest plan that it finds"

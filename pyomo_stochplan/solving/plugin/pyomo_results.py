@@ -32,8 +32,9 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_stochplan._checks import number
 from pyomo_stochplan.blocks.readout.status import Snapshot, remember
+from pyomo_stochplan.engine.clock import NoSolutionInTime
 from pyomo_stochplan.engine.optimize import Optimizer
-from pyomo_stochplan.engine.search.minimisation import NoSolutionInTime, Unbounded
+from pyomo_stochplan.engine.search.minimisation import Unbounded
 from pyomo_stochplan.errors import InfeasibleError, SolveError, UnsupportedError
 from pyomo_stochplan.solving.general.milp import SolvedModel
 from pyomo_stochplan.solving.options import SolveOptions, checked_options

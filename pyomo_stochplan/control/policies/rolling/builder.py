@@ -14,7 +14,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._workers import PYOMO_LOCK
 from pyomo_stochplan.blocks.base import Build
-from pyomo_stochplan.blocks.formulation.lot_limits import size_limits
+from pyomo_stochplan.blocks.formulation.lot_limits import HEADROOM, LEAST_HEADROOM, size_limits
 from pyomo_stochplan.blocks.models import Customize, apply_customize, model_of
 from pyomo_stochplan.control.policies.rolling.signature import signature
 from pyomo_stochplan.control.policies.rolling.window import Window
@@ -58,7 +58,7 @@ class WindowBuilder:
         self._system, self._length, self._step, self._customize = system, length, step, customize
         self._alike = system.stationary and all(demand.independent for demand in system.demands)
         self.repeats = self._alike and customize is None
-        self.headroom = 4.0 if customize is None else 100.0
+        self.headroom = LEAST_HEADROOM if customize is None else HEADROOM
         self._last: tuple[Hashable, Window] | None = None
         self._compiled: RecentValues[Window] = RecentValues(system)
 

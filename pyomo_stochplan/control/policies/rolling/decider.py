@@ -23,8 +23,8 @@ from pyomo_stochplan.engine.parametric.cases import NoSolution, Parametric
 from pyomo_stochplan.engine.parametric.regions import Moving
 from pyomo_stochplan.engine.settings import DEFAULT_GAP, Settings
 from pyomo_stochplan.errors import InfeasibleError, InputError, SolveError
+from pyomo_stochplan.solving.general.big_m import WIDENINGS
 
-_MOST_HEADROOM = 1e9
 _PATHS_WORTH_SPLITTING = 16
 _SHOWN_VALUES = 8
 
@@ -70,7 +70,7 @@ class RollingDecider(Decider):
         self._solvers: RecentValues[Parametric] = RecentValues(system)
         self._decomposed = DecomposedWindows(settings, step, self._customized)
         self._sized: set[bytes] = set()
-        self._most_headroom = _MOST_HEADROOM
+        self._widenings = iter(WIDENINGS)
         self._demand_is_known = bool(system.by_site("certain").all())
         self.remembers, self.may_keep_back = (
             step > 1,
@@ -126,10 +126,16 @@ class RollingDecider(Decider):
             where += f", with the carried values {', '.join(shown)}{more}"
         return InfeasibleError(f"{where}: {cause}", None, cause.constraints)
 
+    def _widen(self) -> bool:
+        """Widen the big Ms of this window and all later ones, unless they are as wide as they get."""
+        factor = next(self._widenings, 1.0)
+        self._windows.headroom *= factor
+        return factor > 1
+
     def plan(self, state: SystemState) -> tuple[WindowDecisions, Array]:
         """The decisions of the window that starts today; and by path, whether its search ended short of its gap."""
         windows = self._windows
-        while windows.headroom < self._most_headroom:
+        while True:
             window, shifts = windows.at(state)
             self._check_carried(window, state.t + 1)
             moving, values = window.bounds(state, shifts)
@@ -139,19 +145,17 @@ class RollingDecider(Decider):
                 may_crowd = self._customized and window.readings.has_big_ms
                 if may_crowd and (factor := window.room_needed(moving, values[:, 0])) > 1:
                     windows.headroom *= factor
-                    self._most_headroom *= factor
                     continue
             try:
                 answers, unproved = self._answers(window, state, moving, values)
             except NoSolution as failure:
-                if windows.headroom * 100 >= self._most_headroom or not window.readings.has_big_ms:
+                if not (window.readings.has_big_ms and self._widen()):
                     raise self._impossible(state, moving, values, failure.case) from None
-                windows.headroom *= 100
                 continue
             if (stretch := window.readings.stretch(answers, shifts)) is not None:
                 return stretch, unproved
-            windows.headroom *= 10
-        raise SolveError(f"the window from period {state.t + 1} is unbounded")
+            if not self._widen():
+                raise SolveError(f"the window from period {state.t + 1} is unbounded")
 
     def decide(self, state: SystemState) -> Decisions:
         ahead, short, unproved = state.t % self._step, None, None

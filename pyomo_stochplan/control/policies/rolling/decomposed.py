@@ -12,8 +12,9 @@ from pyomo_stochplan.control.policies.rolling.window import Window
 from pyomo_stochplan.control.system.state import SystemState
 from pyomo_stochplan.engine.parametric.regions import Moving
 from pyomo_stochplan.engine.settings import Settings
-from pyomo_stochplan.solving.decomposition.applicability import StepAside, Undecided, is_wanted
+from pyomo_stochplan.solving.decomposition.applicability import is_wanted
 from pyomo_stochplan.solving.options import SolveOptions
+from pyomo_stochplan.solving.step_aside import StepAside, Undecided
 
 if TYPE_CHECKING:
     from pyomo_stochplan.solving.decomposition.for_window import Prices, WindowPlan, WindowSolver

@@ -34,6 +34,12 @@ def _taken(plant: Plant, components: Components) -> tuple[sparse.csc_array, spar
     return by_quantity.matrix(cell.size, order.size), by_supply.matrix(cell.size, cell.size)
 
 
+def net_of_parents(plant: Plant, components: Components, quantity: Array) -> Array:
+    """By item and period, the supply of a plant without its bill, less what parents have taken."""
+    supply, (by_quantity, by_supply) = plant.supply(quantity), _taken(plant, components)
+    return supply - (by_quantity @ quantity.ravel() + by_supply @ supply.ravel()).reshape(supply.shape)
+
+
 def _spare_stock(floor: Array) -> float:
     """All the stock that an item's own floor leaves free for its parents at some time.
 

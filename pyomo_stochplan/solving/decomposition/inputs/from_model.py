@@ -13,12 +13,12 @@ from scipy import sparse
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.engine.program import Program
-from pyomo_stochplan.solving.decomposition.applicability import StepAside, Undecided
 from pyomo_stochplan.solving.decomposition.driver import Ties
-from pyomo_stochplan.solving.decomposition.inputs.bill import echelon_limits
+from pyomo_stochplan.solving.decomposition.inputs.bill import echelon_limits, net_of_parents
 from pyomo_stochplan.solving.decomposition.inputs.block_layout import BlockLayout, Linear, at, intact_items, lot_limits
 from pyomo_stochplan.solving.decomposition.inputs.entries import Entries, numbered
 from pyomo_stochplan.solving.decomposition.plant import Extras, Plant, PlantPlan, Rows
+from pyomo_stochplan.solving.step_aside import StepAside, Undecided
 
 
 def _take_out_constants(linear: Linear, stock: Array) -> None:
@@ -235,9 +235,7 @@ class ModelPlant:
     def values(self, plan: PlantPlan) -> Array:
         """The value of each of the program's columns."""
         plant, layout = self.plant, self.layout
-        stock = plant.supply(plan.quantity) + self._unordered
-        for parent, part, amount in self.components:
-            stock[part] -= amount * plan.quantity[plant.route_item == parent].sum(axis=0).cumsum()
+        stock = net_of_parents(plant, self.components, plan.quantity) + self._unordered
         x = np.append(np.where(self._linear.constant, self._linear.low, 0.0), 0.0)
         x[self._quantity], x[self._setup], x[self._stock], x[self._extras] = (
             plan.quantity,

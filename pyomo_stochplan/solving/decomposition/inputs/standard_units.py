@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan.engine.units import completed_sizes, scaled
 from pyomo_stochplan.solving.decomposition.plant import Extras, Plant, PlantPlan, Rows
 
 _BITS = 30
@@ -38,13 +39,6 @@ class StandardUnits:
         return prices * self.money / self.row
 
 
-def _scaled(matrix: sparse.csc_array, by_column: Array, by_row: Array | None = None) -> sparse.csc_array:
-    data = matrix.data * np.repeat(by_column, np.diff(matrix.indptr)) if matrix.nnz else matrix.data
-    if by_row is not None:
-        data = data / by_row[matrix.indices]
-    return sparse.csc_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
-
-
 def _mean_entry(rows: int, *matrices: sparse.csc_array) -> Array:
     """The mean size of each row's entries, or 0 if it has none."""
     total = sum(np.bincount(matrix.indices, np.abs(matrix.data), rows) for matrix in matrices)
@@ -54,19 +48,17 @@ def _mean_entry(rows: int, *matrices: sparse.csc_array) -> Array:
 
 def _row_and_extra_units(row: Array, extras: Extras) -> tuple[Array, Array]:
     """Pass units on from the rows that have one to their extras, and from those to further rows."""
-    extra, with_integers = np.zeros(len(extras.cost)), False
-    while True:
-        known = np.count_nonzero(row) + np.count_nonzero(extra)
-        inverse = np.divide(1, row, out=np.zeros(len(row)), where=row > 0)
-        weight = _mean_entry(len(extra), _scaled(sparse.csc_array(extras.matrix.T), inverse))
-        extra = np.where(extra > 0, extra, np.divide(1, weight, out=np.zeros(len(extra)), where=weight > 0))
-        # An integer keeps the unit 1. It comes last, since its coefficient may be a big M.
-        extra[extras.integer] = with_integers
-        row = np.where(row > 0, row, _mean_entry(len(row), _scaled(extras.matrix, extra)))
-        if np.count_nonzero(row) + np.count_nonzero(extra) == known:
-            if with_integers:
-                return np.where(row > 0, row, 1.0), np.where(extra > 0, extra, 1.0)
-            with_integers = True
+    # A row's unit enters as one more column, whose size is known.
+    count, terms = len(extras.cost), sparse.hstack([abs(extras.matrix), sparse.diags_array(row)], format="coo")
+    size = np.append(np.zeros(count), np.ones(len(row)))
+    # An integer keeps the unit 1. It comes last, since its coefficient may be a big M.
+    is_integer = np.pad(extras.integer, (0, len(row)))
+    for with_integers in (False, True):
+        size[is_integer] = with_integers
+        used = (terms.data > 0) & (with_integers | ~is_integer[terms.col])
+        size = completed_sizes(terms.row[used], terms.col[used], terms.data[used], size, steps=count)
+        row = np.where(row > 0, row, _mean_entry(len(row), scaled(extras.matrix, size[:count])))
+    return np.where(row > 0, row, 1.0), np.where(size[:count] > 0, size[:count], 1.0)
 
 
 def _money(plant: Plant, item: Array, extra: Array) -> float:
@@ -86,24 +78,21 @@ def standardised(plant: Plant) -> tuple[Plant, StandardUnits]:
     need = np.where(need > 1e-3 * plant.enough, need, plant.enough) / periods
     item = np.where(need > 0, need, need.mean() or 1.0)
     route = item[plant.route_item]
-    on_quantity = _scaled(plant.on_quantity, np.repeat(route, periods))
-    on_supply = _scaled(plant.on_supply, np.repeat(item, periods))
+    on_quantity = scaled(plant.on_quantity, np.repeat(route, periods))
+    on_supply = scaled(plant.on_supply, np.repeat(item, periods))
     row = _mean_entry(count, on_quantity, on_supply)
     row, extra = _row_and_extra_units(np.where(row > 0, row, _mean_entry(count, plant.on_setup)), extras)
     money = _money(plant, item, extra)
 
-    def by_row(matrix: sparse.csc_array) -> sparse.csc_array:
-        return sparse.csc_array((matrix.data / row[matrix.indices], matrix.indices, matrix.indptr), shape=matrix.shape)
-
     standard_extras = Extras(
-        _scaled(extras.matrix, extra, row),
+        scaled(extras.matrix, extra, row),
         extras.cost * extra / money,
         extras.low / extra,
         extras.high / extra,
         extras.integer,
     )
     bill = plant.bill and replace(
-        plant.bill, takes=_scaled(plant.bill.takes, 1 / item, 1 / item), floor=plant.bill.floor / item[:, None]
+        plant.bill, takes=scaled(plant.bill.takes, 1 / item, 1 / item), floor=plant.bill.floor / item[:, None]
     )
     standard = replace(
         plant,
@@ -116,9 +105,9 @@ def standardised(plant: Plant) -> tuple[Plant, StandardUnits]:
         short_cost=plant.short_cost * (item / money)[:, None, None],
         enough=plant.enough / item,
         rows=Rows(plant.rows.limit / row, plant.rows.equality, standard_extras),
-        on_quantity=by_row(on_quantity),
-        on_setup=by_row(plant.on_setup),
-        on_supply=by_row(on_supply),
+        on_quantity=scaled(on_quantity, rows=row),
+        on_setup=scaled(plant.on_setup, rows=row),
+        on_supply=scaled(on_supply, rows=row),
         offset=plant.offset / money,
         bill=bill,
     )
