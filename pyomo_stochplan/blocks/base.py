@@ -31,8 +31,6 @@ Term: TypeAlias = Any
 Kind = TypeVar("Kind")
 SUPPORT = Support(NETWORK, CORE | SELLING | FREIGHT)
 """The fields that the blocks formulate. A problem that uses another one is refused, so that it is never ignored."""
-WHOLE = 1e-4
-"""An integer variable within this of a whole number is that number."""
 
 
 @dataclass(frozen=True)

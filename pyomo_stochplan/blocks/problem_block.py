@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 import pyomo.environ as pyo
 
+from pyomo_stochplan._tolerances import PLAN_ERROR
 from pyomo_stochplan.blocks.base import LibraryBlockData, Term, built_from
 from pyomo_stochplan.blocks.ledger import Ledger, add_carried, add_charge
 from pyomo_stochplan.blocks.readout.constants import constant_terms
@@ -170,7 +171,7 @@ class ProblemBlockData(LibraryBlockData):
         uncharged = sum(map(uncharged_holding, sites)) - salvage
         objective = modelled = value_of(self.cost) + uncharged
         constant = constant_terms(self.cost)
-        if most_salvage - salvage > 1e-6 * abs(objective - constant):
+        if most_salvage - salvage > PLAN_ERROR * abs(objective - constant):
             record = replace(record, status="feasible", slack=record.slack + most_salvage - salvage)
         with true_expectations(sites):
             charges = [charged_costs(ledger) for ledger in (*(uncounted or ()), self.user_ledger)]

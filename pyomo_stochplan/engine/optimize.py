@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import NOTHING, SAME, SOLVER_ERROR
 from pyomo_stochplan.engine.backends.highs import Engine, NumericalTrouble
 from pyomo_stochplan.engine.clock import Clock, NoSolutionInTime
 from pyomo_stochplan.engine.program import ConvexTerms, Program
@@ -27,11 +28,14 @@ from pyomo_stochplan.engine.search.minimisation import (
 from pyomo_stochplan.engine.search.tangents import Refiner
 from pyomo_stochplan.engine.search.ties import clean_duals, narrow
 from pyomo_stochplan.engine.settings import DEFAULT_GAP, DEFAULTS, Settings
-from pyomo_stochplan.engine.units import DUST, WHOLE_UNIT, Units, forced
+from pyomo_stochplan.engine.tolerances import FINE_SOLVER_ERROR, FINEST_GAP, OBJECTIVE_ERROR
+from pyomo_stochplan.engine.units import WHOLE_UNIT, Units, forced
 from pyomo_stochplan.errors import SolveError
 
-__all__ = ["DEFAULT_GAP", "Optimizer", "Solution"]
+__all__ = ["Optimizer", "Solution"]
 
+_TIE_WEIGHTS = np.array([1, 1e-3, 1e-6])
+"""A search among integers minimises one blend of the three tie-breaks, in which each outweighs the next."""
 _LITTLE_EFFORT, _TIE_NODES = 1000, 200
 """Ties between integer choices are broken by a second search, so only where the first was small."""
 
@@ -69,7 +73,7 @@ class Optimizer:
         return changed
 
     def _attempt(self, start: Start | None) -> Solution | SolveError | None:
-        """The solver's verdict in the present units. Money gets a finer one if the costs that matter were faint."""
+        """The solver's verdict in the present units. The objective's unit is refined if it hides costs that matter."""
         engine = self.engine
         while True:
             search = Minimisation(engine, self._refiner, self.gap, self.clock)
@@ -79,7 +83,7 @@ class Optimizer:
                 return failure
             if found is None:
                 return None
-            money = audit.money_for(engine, found.x) if audit.faint_costs(engine, found.x).any() else math.inf
+            money = audit.money_for(engine, found.x) if audit.tiny_costs(engine, found.x).any() else math.inf
             if money >= engine.money:
                 return search.settled(found)
             engine.set_cost(engine.cost, engine.offset, money)
@@ -91,17 +95,17 @@ class Optimizer:
         """
         engine, seen = self.engine, np.zeros(self.engine.n)
         engine.set_cost(cost, offset)
-        if audit.is_strained(engine, forced(engine.low, engine.high)):
+        if audit.is_badly_scaled(engine, forced(engine.low, engine.high)):
             self._refit(seen)
         verdict = self._attempt(start)
         doubt = audit.doubt_about(engine, verdict)
         for fine in (False, True):
             seen = verdict.x if isinstance(verdict, Solution) else seen
-            uneasy = not isinstance(verdict, Solution) or audit.is_strained(engine, seen)
+            is_doubtful = not isinstance(verdict, Solution) or audit.is_badly_scaled(engine, seen)
             # The finest units and tolerance are hard on the solver, so they are only for an unsound verdict.
-            refitted = (doubt or (uneasy and not fine)) and self._refit(seen, fine)
+            refitted = (doubt or (is_doubtful and not fine)) and self._refit(seen, fine)
             if doubt and fine:
-                engine.option("primal_feasibility_tolerance", 1e-9)
+                engine.option("primal_feasibility_tolerance", FINE_SOLVER_ERROR)
             if refitted or (doubt and fine):
                 verdict = self._attempt(start)
                 doubt = audit.doubt_about(engine, verdict)
@@ -118,8 +122,8 @@ class Optimizer:
             for curve in self._curves:  # tangents are close only here
                 for columns in (curve.argument, curve.epigraph):
                     engine.set_bounds(columns, best.x[columns], best.x[columns])
-            engine.cap(program.cost, float(program.cost @ best.x) + 1e-11 * abs(best.objective))
-            engine.set_cost(np.array([1, 1e-3, 1e-6]) @ program.ties)
+            engine.cap(program.cost, float(program.cost @ best.x) + OBJECTIVE_ERROR * abs(best.objective))
+            engine.set_cost(_TIE_WEIGHTS @ program.ties)
             engine.suggest(np.arange(engine.n), best.x)
             engine.option("mip_rel_gap", 0.0)
             run = engine.run(self.clock, lambda nodes, objective, bound: nodes >= _TIE_NODES)
@@ -137,7 +141,9 @@ class Optimizer:
             x = narrow(engine, run.x, program.ties, self.clock)
         x = self._refiner.raised(x) if self._refiner else x
         value = float(program.cost @ x) + program.offset
-        if value > best.objective + 1e-10 * abs(best.objective) + 1e-9 * money or len(audit.broken_rows(engine, x)):
+        if value > best.objective + FINEST_GAP * abs(best.objective) + SAME * money or len(
+            audit.broken_rows(engine, x)
+        ):
             return None
         bound = value if best.bound == best.objective else best.bound
         return replace(best, x=x, objective=value, bound=bound, duals=duals)
@@ -168,11 +174,11 @@ class Optimizer:
             return None
         if program.ties.any() and best.duals is not None:
             best = self._untied(best)
-        is_dust = np.abs(best.x) < np.minimum(DUST * engine.unit[: engine.n], WHOLE_UNIT)
+        is_rounding = np.abs(best.x) < np.minimum(NOTHING * engine.unit[: engine.n], WHOLE_UNIT)
         for curve in self._curves:  # a tiny expected shortage is real, and may be dear
-            is_dust[curve.epigraph] = False
+            is_rounding[curve.epigraph] = False
         bound = min(best.bound, best.objective) if math.isfinite(best.bound) else math.nan
-        return replace(best, x=np.where(is_dust, 0.0, best.x), bound=bound)
+        return replace(best, x=np.where(is_rounding, 0.0, best.x), bound=bound)
 
     def solve(self, start: Start | None = None, closest: Solution | None = None) -> Solution | None:
         """The cheapest solution with its ties broken; with `closest`, among those that fall no further short."""
@@ -182,7 +188,7 @@ class Optimizer:
             with engine.scratch():
                 return self._cheapest(start)
         unit = (program.missed * engine.unit[: engine.n]).max(initial=0)
-        for allowance in (0.0, 1e-7 * (unit + closest.objective)):
+        for allowance in (0.0, SOLVER_ERROR * (unit + closest.objective)):
             with engine.scratch():
                 engine.cap(program.missed, closest.objective + allowance)
                 try:

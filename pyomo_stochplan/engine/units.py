@@ -20,19 +20,16 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan.engine.tolerances import CANCELLATION
 
 NO_BOUND = 1e20
 """A limit of this size or more is no limit."""
 MODERATE_LOW, MODERATE_HIGH = 2.0**-10, 2.0**14
-DUST = 1e-9
-"""A scaled value below this is a solver's rounding error. In large units it would pass for a quantity."""
 TYPICAL = 2.0**10
 """What the largest demand on a family becomes, unless the smallest would then be too small to see."""
 _SMALLEST = 2.0**-7
 _STRETCH, _FULL_STRETCH = 2.0**20, 2.0**30
 """How large the largest may become for the sake of the smallest: at first, and at the last attempt."""
-_NOISE = 1e-13
-"""A number that is this share of those around it is a rounding error."""
 WHOLE_UNIT = 0.5
 """A quantity above this in the user's own units is never taken for a rounding error."""
 _DEEPEST_BILL = 12
@@ -75,7 +72,7 @@ def _widest_limit(low: Array, high: Array) -> Array:
 
 
 def _noise(size: Array) -> Array:
-    return np.minimum(_NOISE * size, WHOLE_UNIT)
+    return np.minimum(CANCELLATION * size, WHOLE_UNIT)
 
 
 def _moderate(sizes: Array) -> bool:
@@ -218,9 +215,9 @@ def column_units(
     if seen is not None:
         largest = np.maximum(largest, largest_by(families.of_column, np.abs(seen), families.count))
     largest = families.with_derived_demand(largest)
-    # A family whose only demand is a speck of stock must stay able to reach the limits and the neighbours that it has.
+    # A family whose only demand is a tiny stock must stay able to reach the limits and the neighbours that it has.
     context = np.minimum(np.maximum(widest_limit, matching_sizes(*entries, largest)), 1) * (not fine)
-    largest = completed_sizes(*entries, largest * (largest > _NOISE * context))
+    largest = completed_sizes(*entries, largest * (largest > CANCELLATION * context))
     if not largest.all():
         largest = completed_sizes(*entries, np.where((largest == 0) & np.isfinite(least_limit), least_limit, largest))
     largest = np.where(largest > 0, largest, 1.0)

@@ -12,6 +12,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
+from pyomo_stochplan._tolerances import PLAN_ERROR
 from pyomo_stochplan.blocks.base import Build
 from pyomo_stochplan.blocks.formulation.early_stock import charge_early_backlog
 from pyomo_stochplan.blocks.models import STEERING, Customize, apply_customize, model_of
@@ -48,7 +49,7 @@ def _misstates_losses(site: Site, outcome: SolvedModel) -> bool:
         outcome.solution.x[outcome.compiled.columns(site.cells(name))] for name in ("inventory", "lost_so_far")
     )
     truly_lost = data.demand.shortage((stock - lost)[:, None] + data.demand.total)[:, 0]
-    return bool((lost > truly_lost + 1e-6 * np.abs(data.demand.total[:, 0]))[data.loses_at_random].any())
+    return bool((lost > truly_lost + PLAN_ERROR * np.abs(data.demand.total[:, 0]))[data.loses_at_random].any())
 
 
 def _honest_about_lost_sales(outcome: SolvedModel) -> SolvedModel:

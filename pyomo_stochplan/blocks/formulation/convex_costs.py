@@ -9,7 +9,7 @@ from pyomo.core.base.var import VarData
 
 from pyomo_stochplan.blocks import planning_rules as rules
 from pyomo_stochplan.blocks.base import Build, Term, weighted
-from pyomo_stochplan.blocks.formulation.curves import BOUND_TANGENTS, Curve, Shortage, UserCost
+from pyomo_stochplan.blocks.formulation.curves import BOUND_TANGENTS, CHORD, Curve, Shortage, UserCost
 from pyomo_stochplan.problems.derived.arrays import PlanningData
 
 _WITHOUT_DEMAND = 1e6
@@ -84,7 +84,7 @@ def _capacity(block: BlockData, tangents: int, throughput: float) -> Term:
     for s, name in zip(data.cost_functions, names):
         limit = float((data.capacity[s] + data.overtime_limit[s]).max())
         usual = float(most[data.route_source == s].sum())
-        scale = ((min(limit, 4 * usual or _WITHOUT_DEMAND) if np.isfinite(limit) else usual) or 1.0) * (1 - 2e-8)
+        scale = ((min(limit, 4 * usual or _WITHOUT_DEMAND) if np.isfinite(limit) else usual) or 1.0) * (1 - 2 * CHORD)
         field = f"capacity_cost of source {name!r}"
         function = UserCost(data.capacity_cost[s], np.zeros(data.length), scale, field, _dearest(data), both_ways=False)
         used, charge = (_row(block, variable, [name]) for variable in (block.used, block.capacity_cost))

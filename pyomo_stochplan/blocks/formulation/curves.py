@@ -15,11 +15,17 @@ from pyomo.core.base.var import VarData
 from scipy import special
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import PLAN_ERROR, SAME, SUM_ERROR
 from pyomo_stochplan.blocks.base import constraints_from
 from pyomo_stochplan.demand.batch import DemandBatch
+from pyomo_stochplan.engine.tolerances import CANCELLATION, FINE_SOLVER_ERROR
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.costs import call_cost, cost_values
 
+CHORD, _SHORTEST_CHORD = 1e-8, 1e-10
+"""A slope is that of a chord over this share of the argument, plus that share of the scale. A shorter one is noise."""
+_EXTREME_LEVEL = 1e-6
+"""Quantiles are taken no nearer than this to 0 or 1, where they may be infinite."""
 BOUND_TANGENTS = 20
 """The fewest tangents of a curve to which `solve` adds none."""
 _DOUBLINGS = 16
@@ -41,7 +47,7 @@ class Shortage:
         """Quantiles spaced for an even error, and a close pair that puts a corner at the cheapest stock."""
         levels = special.ndtr(np.sqrt(2) * special.ndtri(np.arange(1, count + 1) / (count + 1)))
         spaced = self.demand.quantile(levels[:, None, None] + np.zeros(best_level.shape))
-        best = self.demand.quantile(np.clip(best_level, 1e-6, 1 - 1e-6))
+        best = self.demand.quantile(np.clip(best_level, _EXTREME_LEVEL, 1 - _EXTREME_LEVEL))
         spread = np.ptp(spaced, axis=0)
         step = 1e-4 * np.maximum(spread, 1e-3 * spread.max() or 1e-2)
         return (np.concatenate([spaced, [best - step, best + step]]) - self.demand.total).reshape(count + 2, -1)
@@ -62,13 +68,13 @@ class UserCost:
 
     def __call__(self, argument: Array) -> tuple[Array, Array]:
         point = argument - self.origin
-        step = np.full(point.shape, 1e-10 * self.scale)
+        step = np.full(point.shape, _SHORTEST_CHORD * self.scale)
         for _ in range(4):
-            ahead = point + 1e-8 * np.abs(point) + step
+            ahead = point + CHORD * np.abs(point) + step
             value, middle, end = (call_cost(self.function, x, self.field) for x in (point, (point + ahead) / 2, ahead))
             # A chord lies above the function, so it must be too short to bend, however large the scale is.
-            bends = (value + end) / 2 - middle > 1e-12 * (np.abs(value) + np.abs(end))
-            if not (bends := bends & (step > 1e-8 * np.abs(point))).any():
+            bends = (value + end) / 2 - middle > SUM_ERROR * (np.abs(value) + np.abs(end))
+            if not (bends := bends & (step > CHORD * np.abs(point))).any():
                 break
             step = np.where(bends, step / 1e3, step)
         return value, (end - value) / (ahead - point)
@@ -87,13 +93,13 @@ class UserCost:
         return max(self.rate, *(abs(self.slope_at(side * _NEAR * self.scale)) for side in sides))
 
     def is_too_steep(self, gap: float) -> bool:
-        """Whether a tangent there, as of an exponential, would swamp an LP. `solve` adds it if its plan goes there."""
+        """Whether a tangent there is too steep for an LP, as an exponential's is. `solve` adds it only if needed."""
         return abs(slope := self.slope_at(gap)) > _STEEPEST * self.gentle > 0 or math.isinf(slope)
 
     def reach(self, side: int) -> float:
         """How far the tangents go on one side: to the scale and past the least cost, unless that is too steep."""
         ends = side * self.scale * 2.0 ** np.arange(_DOUBLINGS if self.both_ways else 0)
-        falls = side * self.slope_at(side * self.scale) < -1e-6 * self.gentle
+        falls = side * self.slope_at(side * self.scale) < -PLAN_ERROR * self.gentle
         end = side * self.scale
         with contextlib.suppress(InputError):  # the function need not be defined so far out
             end = next((2 * float(far) for far in ends if falls and side * self.slope_at(far) > 0), end)
@@ -106,7 +112,7 @@ class UserCost:
         low, high = self.reach(-1) if self.both_ways else 0.0, self.reach(1)
         grid = np.linspace(low, high, 513)
         values = call_cost(self.function, grid, self.field)
-        bends_down = np.diff(values, 2) < -1e-9 * np.abs(values).max()
+        bends_down = np.diff(values, 2) < -SAME * np.abs(values).max()
         if bends_down.any():
             near = grid[bends_down.argmax() + 1]
             raise InputError(f"{self.field} must be convex, but bends down near {near:g}; use a PiecewiseCost")
@@ -132,10 +138,12 @@ class Curve:
         points = np.sort(self.points, axis=0)
         values, slopes = self.function(points)
         if isinstance(self.function, UserCost):  # a solver would drop such a coefficient
-            slopes = np.where(np.abs(slopes) > 1e-9 * self.function.gentle, slopes, 0.0)
+            slopes = np.where(np.abs(slopes) > FINE_SOLVER_ERROR * self.function.gentle, slopes, 0.0)
         intercepts = values - slopes * points
         sizes = np.abs(values).max(axis=0) if isinstance(self.function, Shortage) else np.abs(values)
-        intercepts[np.abs(intercepts) < 1e-13 * sizes] = 0  # rounding must not pass for a need
+        intercepts[np.abs(intercepts) < CANCELLATION * sizes] = (
+            0  # a solver would take a rounding error for a real bound
+        )
         if isinstance(self.function, Shortage):
             return np.pad(intercepts, ((1, 1), (0, 0))), np.pad(
                 slopes, ((1, 1), (0, 0)), constant_values=((-1, 0), (0, 0))
@@ -146,7 +154,7 @@ class Curve:
         """The most by which the tangents understate the cost; for a user's function, between the outermost two."""
         intercepts, slopes = self.lines()
         turn = np.diff(slopes, axis=0)
-        turns = turn > 1e-9 * np.abs(slopes).max()
+        turns = turn > SAME * np.abs(slopes).max()
         corners = -np.diff(intercepts, axis=0) / np.where(turns, turn, np.inf)
         corners = np.where(turns, corners, self.points[0])
         below = np.max([a + b * corners for a, b in zip(intercepts, slopes)], axis=0)
@@ -158,9 +166,9 @@ class Curve:
         The block itself holds the asymptotes of a shortage.
         """
         intercepts, slopes = self.lines()
-        new = np.diff(slopes, axis=0, prepend=-np.inf) > 1e-9 * np.abs(slopes).max()
+        new = np.diff(slopes, axis=0, prepend=-np.inf) > SAME * np.abs(slopes).max()
         if isinstance(self.function, Shortage):
-            new &= (slopes > -1 + 1e-9) & (slopes < -1e-9)
+            new &= (slopes > -1 + FINE_SOLVER_ERROR) & (slopes < -FINE_SOLVER_ERROR)
         a, b = intercepts.tolist(), slopes.tolist()
         rows = {
             (j, k): self.epigraph[j] - b[k][j] * self.argument[j] >= a[k][j] for j, k in np.argwhere(new.T).tolist()

@@ -16,19 +16,22 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.param import Param, ParamData
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import NOTHING
 from pyomo_stochplan.blocks.base import entries
 from pyomo_stochplan.blocks.site import Site, Transport
 from pyomo_stochplan.problems.derived.arrays import PlanningData
 
 HEADROOM, LEAST_HEADROOM = 100.0, 4.0
 """Big Ms as multiples of the need: for a block that the user can add to, and for one whose targets may be missed."""
+_TAIL = 1e-9
+"""No plan supplies a demand that has a smaller chance than this."""
 _LARGEST = 1e12
 """The widest big M of a block as it is built, so that any solver takes it."""
 _WITHOUT_NEED = 1e4
 """What stands for the need of an item that only the user's own flows can ask for."""
 
 
-def _gated_tiers(block: BlockData) -> Iterator[tuple[str, BlockData]]:
+def _tiers_with_big_ms(block: BlockData) -> Iterator[tuple[str, BlockData]]:
     tiers = block.component("tiers")
     for name, tier in () if tiers is None else tiers.items():
         if tier.component("max_quantity") is not None:
@@ -36,12 +39,12 @@ def _gated_tiers(block: BlockData) -> Iterator[tuple[str, BlockData]]:
 
 
 def _limited_lane(lane: Transport) -> bool:
-    return lane.block.component("max_load") is not None or any(_gated_tiers(lane.block))
+    return lane.block.component("max_load") is not None or any(_tiers_with_big_ms(lane.block))
 
 
 def has_limits(site: Site) -> bool:
     """Whether a planning block, or a lane into it, has a big M."""
-    return bool(len(site.block.setup)) or any(_gated_tiers(site.block)) or any(map(_limited_lane, site.lanes_in))
+    return bool(len(site.block.setup)) or any(_tiers_with_big_ms(site.block)) or any(map(_limited_lane, site.lanes_in))
 
 
 def _local_need(site: Site, drawn: Array, exact: bool) -> Array:
@@ -50,9 +53,9 @@ def _local_need(site: Site, drawn: Array, exact: bool) -> Array:
     top = np.maximum(np.maximum(data.required, data.aim), np.maximum(data.demand.total + data.least_stock, 0))
     if (priced := np.flatnonzero(data.true_cost)).size:
         demand = data.demand.subset(priced)
-        top[priced] = np.maximum(top[priced], demand.quantile(np.full(demand.total.shape, 1 - 1e-9)))
+        top[priced] = np.maximum(top[priced], demand.quantile(np.full(demand.total.shape, 1 - _TAIL)))
     if data.end_weight.any():
-        top[:, -1] += data.soft * (data.end_weight @ top[:, -1]) / np.maximum(data.end_weight, 1e-9)
+        top[:, -1] += data.soft * (data.end_weight @ top[:, -1]) / np.maximum(data.end_weight, NOTHING)
     if not exact:
         return np.broadcast_to((top + np.maximum(-site.free_supply, 0)).max(axis=1, keepdims=True), top.shape)
     ahead = np.maximum.accumulate((top - site.free_supply)[:, ::-1], axis=1)[:, ::-1]
@@ -165,20 +168,20 @@ def size_limits(sites: Sequence[Site], headroom: float = HEADROOM) -> None:
             lot = np.minimum(lot, np.where(data.usage > 0, room / np.where(data.usage > 0, data.usage, 1), np.inf))
         if len(site.block.setup):
             _store(site.block.max_lot, lot[data.has_setup])
-        for name, tier in _gated_tiers(site.block):
+        for name, tier in _tiers_with_big_ms(site.block):
             _store(tier.max_quantity, data.load(lot, np.ones(lot.shape))[data.sources.index(name)])
         for lane in filter(_limited_lane, site.lanes_in):
             load = _on_arrival(lane.terms.usage[None] @ need[lane.delivered], np.array([lane.terms.lead]))
             load = np.minimum(load, lane.terms.capacity) if exact else load
             for parameter in (
                 lane.block.component("max_load"),
-                *(tier.max_quantity for _, tier in _gated_tiers(lane.block)),
+                *(tier.max_quantity for _, tier in _tiers_with_big_ms(lane.block)),
             ):
                 if parameter is not None:
                     _store(parameter, load)
 
 
-def gates(block: BlockData) -> Iterator[ConstraintData]:
+def big_m_constraints(block: BlockData) -> Iterator[ConstraintData]:
     """A block's constraints that hold a big M."""
     for holder in (block, *entries(block, "tiers").values()):
         for name in ("needs_setup", "needs_shipment", "opened"):
@@ -187,8 +190,8 @@ def gates(block: BlockData) -> Iterator[ConstraintData]:
 
 def limits_set_by_user(block: BlockData) -> Iterator[tuple[ParamData, ConstraintData]]:
     """The big Ms that the user has set, each with its constraint."""
-    for limit, gate in (("max_lot", "needs_setup"), ("max_load", "needs_shipment")):
-        rows = entries(block, gate)
+    for limit, row_name in (("max_lot", "needs_setup"), ("max_load", "needs_shipment")):
+        rows = entries(block, row_name)
         for (key, entry), stored in zip(entries(block, limit).items(), getattr(block, "_stored_limits", ())):
             if entry.value != stored and key in rows:
                 yield entry, rows[key]

@@ -17,7 +17,7 @@ def _widths(cost: PiecewiseCost) -> list[float | None]:
     return [*np.diff((0.0, *cost.breakpoints)).tolist(), None]
 
 
-def _gates(cost: PiecewiseCost) -> Sequence[int]:
+def _binary_pieces(cost: PiecewiseCost) -> Sequence[int]:
     """The pieces that need a binary: all but the first if a slope falls, and the first if there is a fixed cost."""
     falls = any(right < left for left, right in pairwise(cost.slopes))
     return range(0 if cost.fixed else 1, len(cost.slopes) if falls else 1)
@@ -59,12 +59,12 @@ def add_tiers(block: BlockData, quantity: Mapping[int, Term], costs: Sequence[Pi
     """Give `block` a `cost` of each period's quantity. Whoever owns it sets `max_quantity`, if it has any."""
     block._quantity, block._costs = dict(quantity), dict(zip(quantity, costs))
     pieces = [(t, k) for t, cost in block._costs.items() for k in range(len(cost.slopes))]
-    gates = [(t, k) for t, cost in block._costs.items() for k in _gates(cost)]
+    binaries = [(t, k) for t, cost in block._costs.items() for k in _binary_pieces(cost)]
     block.piece = pyo.Var(pieces, bounds=_piece_bounds)
     block.split = pyo.Constraint(list(quantity), rule=_split)
-    if gates:
+    if binaries:
         block.max_quantity = pyo.Param(list(quantity), initialize=1.0, mutable=True, within=pyo.NonNegativeReals)
-        block.reached = pyo.Var(gates, within=pyo.Binary)
-        block.opened = pyo.Constraint(gates, rule=_opened)
-        block.filled = pyo.Constraint(gates, rule=_filled)
+        block.reached = pyo.Var(binaries, within=pyo.Binary)
+        block.opened = pyo.Constraint(binaries, rule=_opened)
+        block.filled = pyo.Constraint(binaries, rule=_filled)
     block.cost = pyo.Expression(expr=sum(tier_cost(block, period) for period in quantity))

@@ -22,12 +22,10 @@ from pyomo_stochplan.blocks.base import Term, entries, freed, resting_value, tab
 from pyomo_stochplan.blocks.ledger import Ledger
 from pyomo_stochplan.blocks.readout.spending import spending
 from pyomo_stochplan.blocks.site import Site, Transport
+from pyomo_stochplan.engine.tolerances import CANCELLATION
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.derived.network import Network
 from pyomo_stochplan.results.user_terms import AFTER_DEMAND, CarriedKey, Observed, UserTerms
-
-_ROUNDING = 1e-13
-"""What is left of a weight that cancels."""
 
 
 class Parts(NamedTuple):
@@ -128,7 +126,7 @@ class _Reader:
             if observed is None or j > k or (kind == "flow" and j == k and observed.kind in AFTER_DEMAND):
                 column, _ = self.variables.setdefault(id(variable), (len(self.variables), variable))
                 self.entries.append((k * self._rows + row, column, weight))
-            elif abs(weight) > _ROUNDING:
+            elif abs(weight) > CANCELLATION:
                 self.weights[k, j].append((row, observed, weight))
 
 

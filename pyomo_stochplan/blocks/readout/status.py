@@ -15,8 +15,10 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import identify_variables
 
-from pyomo_stochplan.blocks.base import WHOLE, LibraryBlockData, lies_within
+from pyomo_stochplan._tolerances import PLAN_ERROR, SOLVER_ERROR, SUM_ERROR
+from pyomo_stochplan.blocks.base import LibraryBlockData, lies_within
 from pyomo_stochplan.blocks.site import Site
+from pyomo_stochplan.engine.tolerances import FOREIGN_ERROR, WHOLE
 from pyomo_stochplan.errors import SolveError, UnsupportedError
 
 _PASSIVE = frozenset((pyo.Set, pyo.RangeSet, pyo.Param, pyo.Expression, pyo.Suffix))
@@ -63,7 +65,7 @@ def under_lost_sales(record: SolveRecord, sites: Iterable[Site], true_cost: floa
         for site in sites
     )
     excess = true_cost - modelled_cost
-    if not safe_targets and abs(excess) <= 1e-6 * abs(true_cost):
+    if not safe_targets and abs(excess) <= PLAN_ERROR * abs(true_cost):
         return record
     reason = f"{record.reason}; random lost sales are only bounded in the model, and the objective is the true cost"
     return replace(record, status="feasible", slack=math.nan if safe_targets else record.slack + excess, reason=reason)
@@ -177,11 +179,11 @@ def _excess(value: float, low: float | None, high: float | None) -> float:
 
 def _breaks(row: ConstraintData, body: float) -> bool:
     excess = _excess(body, row.lb, row.ub)
-    if excess <= 1e-7:
+    if excess <= SOLVER_ERROR:
         return False
     # Solvers that report through files round each value, so the error grows with the terms and not with their sum.
     size = sum(abs(variable.value) for variable in identify_variables(row.body))
-    return bool(excess > 1e-5 * (min(size, 1) + abs(body)) and excess > 1e-6 * size)
+    return bool(excess > FOREIGN_ERROR * (min(size, 1) + abs(body)) and excess > PLAN_ERROR * size)
 
 
 def _rows_that_bind(blocks: list[LibraryBlockData], model: BlockData | None) -> Iterator[ConstraintData]:
@@ -209,7 +211,11 @@ def _check_values(block: LibraryBlockData, blocks: list[LibraryBlockData], excus
             raise SolveError(f"the values in {block.name} are stale: they break {row.name}. Solve the model again")
     for variable in (variable for part in blocks for variable in part.component_data_objects(pyo.Var)):
         value = variable.value
-        if value is not None and not variable.fixed and _excess(value, *variable.bounds) > 1e-5 * (1 + abs(value)):
+        if (
+            value is not None
+            and not variable.fixed
+            and _excess(value, *variable.bounds) > FOREIGN_ERROR * (1 + abs(value))
+        ):
             raise SolveError(f"the value of {variable.name} is stale: it breaks its bounds. Solve the model again")
     if (fractional := _first_fractional(block, blocks)) is not None:
         raise SolveError(
@@ -224,7 +230,7 @@ def _first_fractional(block: LibraryBlockData, blocks: list[LibraryBlockData]) -
         id(variable)
         for variable in (block.model() or block).component_data_objects(pyo.Var)
         if variable.value is not None and not variable.fixed and variable.is_integer()
-        if abs(variable.value - round(variable.value)) > WHOLE + 1e-7 * abs(variable.value)
+        if abs(variable.value - round(variable.value)) > WHOLE + SOLVER_ERROR * abs(variable.value)
     }
     rows = _rows_that_bind(blocks, block.model()) if fractional else ()
     return next((v for row in rows for v in identify_variables(row.body) if id(v) in fractional), None)
@@ -239,7 +245,10 @@ def broken_by_real_stock(block: LibraryBlockData) -> list[str]:
     broken = [row.name for row, body in zip(rows, bodies) if body is not None and _breaks(row, body)]
     for variable, low, high in (entry for part in blocks for entry in part.bounds_as_built()):
         edited = [None if bound == built else bound for bound, built in zip(variable.bounds, (low, high))]
-        if variable.value is not None and _excess(variable.value, *edited) > 1e-5 * abs(variable.value) + 1e-12:
+        if (
+            variable.value is not None
+            and _excess(variable.value, *edited) > FOREIGN_ERROR * abs(variable.value) + SUM_ERROR
+        ):
             broken.append(variable.name)
     return broken
 

@@ -15,20 +15,21 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SOLVER_ERROR
 from pyomo_stochplan.engine.backends.interrupts import run_interruptibly
 from pyomo_stochplan.engine.backends.proof_options import sound_options
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.settings import DEFAULTS, OptionValue, Settings
+from pyomo_stochplan.engine.tolerances import WHOLE
 from pyomo_stochplan.engine.units import Units, money_unit, open_ended, row_units
 from pyomo_stochplan.errors import InputError, SolveError
 
 SMALLEST_ENTRY, _LARGEST_ENTRY = 1e-12, 1e14
 """HiGHS drops a smaller coefficient, and fails on a larger one."""
 _USUAL_SMALLEST_ENTRY = 1e-9
-ABSOLUTE_GAP = 1e-7
+ABSOLUTE_GAP = SOLVER_ERROR
 """In the objective's scaled unit. A smaller gap is the solver's rounding."""
-_FEASIBILITY = 1e-7
 _NO_LIMIT = highspy.kHighsIInf
 _QUICK_LP = 5000
 """Entries. A smaller LP ends within a fraction of a second, so it need not listen for Ctrl-C."""
@@ -314,14 +315,14 @@ class Engine:
     def is_whole(self, x: Array) -> bool:
         """Whether a point has whole numbers in its integer columns, to within what any solver allows."""
         counts = x[self.integers]
-        return bool((np.abs(counts - np.round(counts)) <= 1e-4 + 1e-7 * np.abs(counts)).all())
+        return bool((np.abs(counts - np.round(counts)) <= WHOLE + SOLVER_ERROR * np.abs(counts)).all())
 
     def is_contradictory(self) -> bool:
         """Whether some bounds cross, or a row without terms cannot be zero."""
         matrix, n = self.matrix(), self.n
         empty = np.bincount(matrix.indices, matrix.data != 0, matrix.shape[0]) == 0
         excess = np.append(self.low - self.high, np.maximum(self.low[n:], -self.high[n:])[empty])
-        return bool((excess > _FEASIBILITY * np.append(self.unit, self.unit[n:][empty])).any())
+        return bool((excess > SOLVER_ERROR * np.append(self.unit, self.unit[n:][empty])).any())
 
     def run(self, clock: Clock | None = None, give_up: GiveUp | None = None) -> Run:
         """Solve the program as it stands."""

@@ -15,9 +15,11 @@ from pyomo.core.expr.numvalue import NumericValue
 from pyomo.opt import SolverResults
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import PLAN_ERROR
 from pyomo_stochplan.engine.backends.highs import Engine, Run
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import Settings
+from pyomo_stochplan.engine.tolerances import FOREIGN_ERROR
 from pyomo_stochplan.engine.units import NO_BOUND
 from pyomo_stochplan.errors import InputError, SolveError, UnsupportedError
 
@@ -91,7 +93,7 @@ def _is_solution(engine: Engine, x: Array) -> bool:
     """A solver that is stopped early may hand back its relaxation, or a point that is not yet feasible."""
     matrix, n = engine.matrix(), engine.n
     excess = np.maximum(engine.low[n:] - matrix @ x, matrix @ x - engine.high[n:])
-    keeps_rows = bool((excess <= 1e-5 * (engine.unit[n:] + abs(matrix) @ np.abs(x))).all())
+    keeps_rows = bool((excess <= FOREIGN_ERROR * (engine.unit[n:] + abs(matrix) @ np.abs(x))).all())
     return keeps_rows and (engine.is_whole(x) or not engine.discrete)
 
 
@@ -124,6 +126,6 @@ def run_other(settings: Settings, engine: Engine, clock: Clock, gap: float) -> R
     bound = reported * engine.money if isinstance(reported, int | float) and math.isfinite(reported) else math.nan
     allowed = gap * abs(value) if engine.discrete else 0.0
     # Some solvers report no bound, or one without the offset. With the user's options, "optimal" may mean another gap.
-    if end == _END.optimal and not settings.options and not value - allowed <= bound <= value + 1e-6 * abs(value):
+    if end == _END.optimal and not settings.options and not value - allowed <= bound <= value + PLAN_ERROR * abs(value):
         bound = value - allowed
     return Run("optimal" if end == _END.optimal else "limit", x, bound)

@@ -13,13 +13,15 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SAME, SOLVER_ERROR, TINY
 from pyomo_stochplan.engine.parametric.regions import Moving, Regions, Simplex
 from pyomo_stochplan.engine.program import Program
+from pyomo_stochplan.engine.tolerances import FINEST_GAP, NEAR_SOLVER_ERROR
 
 _MOST_NODES = 20_000
 _VISITS_IN_A_SOLVE, _CASES_IN_A_VISIT = 6, 500
-"""Work is counted in visits to a node; these are measured."""
-_LEAK = 1e-7
+"""Work is counted in visits to a node. These figures for the other steps were measured."""
+_LEAK = SOLVER_ERROR
 """The most that an integer column's distance from a whole number may let through a row."""
 _Bounds = tuple[Array, Array]
 
@@ -28,7 +30,7 @@ def _better(new: Array, old: Array) -> Array:
     """By case, whether the first objective that differs is lower."""
     better, equal = np.zeros(new.shape[1], dtype=bool), True
     for challenger, holder in zip(new, old):
-        step, tolerance = challenger - holder, 1e-8 + 1e-10 * np.abs(challenger)
+        step, tolerance = challenger - holder, NEAR_SOLVER_ERROR + FINEST_GAP * np.abs(challenger)
         better |= equal & (step < -tolerance)
         equal = equal & (np.abs(step) <= tolerance)
         if not np.any(equal):
@@ -49,8 +51,8 @@ def _tightened(program: Program, moving: Moving) -> Program:
     switch = (entries < 0) & program.integer[columns] & (low[columns] == 0) & (program.high[columns] == 1)
     most = np.where(switch | (entries == 0), 0, np.where(entries > 0, high[columns], low[columns])) * entries
     carried = np.bincount(rows, most, matrix.shape[0])
-    gates = (np.bincount(rows, switch, matrix.shape[0]) == 1) & (high[n:] == 0) & np.isinf(low[n:]) & (carried > 0)
-    entries = np.where(switch & gates[rows], np.maximum(entries, -carried[rows]), entries)
+    big_m_rows = (np.bincount(rows, switch, matrix.shape[0]) == 1) & (high[n:] == 0) & np.isinf(low[n:]) & (carried > 0)
+    entries = np.where(switch & big_m_rows[rows], np.maximum(entries, -carried[rows]), entries)
     return dataclasses.replace(program, matrix=sparse.csc_array((entries, (rows, columns)), shape=matrix.shape))
 
 
@@ -60,12 +62,12 @@ class Tree:
     def __init__(self, program: Program, moving: Moving, outputs: sparse.csr_array) -> None:
         program, integers = _tightened(program, moving), np.flatnonzero(program.integer)
         ranked = np.array(program.objectives() or [program.cost])
-        objectives = sparse.csr_array(ranked / np.abs(ranked).max(axis=1, keepdims=True).clip(1e-300, 1))
+        objectives = sparse.csr_array(ranked / np.abs(ranked).max(axis=1, keepdims=True).clip(TINY, 1))
         picks = sparse.eye_array(program.columns, format="csr")[integers]
         self._simplex = Simplex(program, moving, sparse.vstack([objectives, picks, outputs]))
         self._cuts = objectives.shape[0], objectives.shape[0] + len(integers)
         self._reach = np.maximum(abs(program.matrix[:, integers]).max(axis=0).toarray().reshape(-1, 1), 1)
-        self._root = np.ceil(program.low[integers] - 1e-9), np.floor(program.high[integers] + 1e-9)
+        self._root = np.ceil(program.low[integers] - SAME), np.floor(program.high[integers] + SAME)
         self._nodes: dict[bytes, Regions] = {}
         self._winners: list[_Bounds] = []
         self.work = 0.0

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import NOTHING
 from pyomo_stochplan.engine.clock import Clock, NoSolutionInTime
 from pyomo_stochplan.engine.optimize import Optimizer
 from pyomo_stochplan.engine.parametric.branching import Tree
@@ -18,7 +19,8 @@ from pyomo_stochplan.engine.parametric.regions import Moving, Regions, Simplex
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.search.minimisation import Solution
 from pyomo_stochplan.engine.settings import DEFAULT_GAP, DEFAULTS, WINDOW_PATIENCE, Settings
-from pyomo_stochplan.engine.units import DUST, Units, largest_by, money_unit, open_ended
+from pyomo_stochplan.engine.tolerances import FINEST_GAP
+from pyomo_stochplan.engine.units import Units, largest_by, money_unit, open_ended
 from pyomo_stochplan.errors import SolveError
 
 _MOST_REMEMBERED = 100_000
@@ -67,7 +69,7 @@ class _Integer:
         self._small = program.integer.sum() <= _FEW_INTEGERS
         self._optimizer = Optimizer(program, settings=replace(settings, patience=WINDOW_PATIENCE))
         if self._small and settings.gap is None:
-            self._optimizer.gap = 1e-10  # as exact as the tree, so that it does not matter which of them answers
+            self._optimizer.gap = FINEST_GAP  # as exact as the tree, so that it does not matter which of them answers
         self._gap = DEFAULT_GAP if settings.gap is None else settings.gap
         self._moving, self._outputs = moving, outputs.tocsr()
         self._known: dict[bytes, Array] = {}
@@ -171,7 +173,7 @@ class _Part:
         if self._is_scaled:
             outputs = sparse.csr_array(outputs @ sparse.diags_array(units.columns))
             rows = np.repeat(np.arange(outputs.shape[0]), np.diff(outputs.indptr))
-            self._dust = DUST * largest_by(rows, np.abs(outputs.data), outputs.shape[0])[:, None]
+            self._rounding = NOTHING * largest_by(rows, np.abs(outputs.data), outputs.shape[0])[:, None]
         kind = _Integer if self._program.integer.any() else _Linear
         self._solver = kind(_in_units(self._program, units), self._moving, outputs, self._settings)
 
@@ -201,7 +203,7 @@ class _Part:
         if not self._is_scaled:
             return self._solver.solve(values)
         outputs, unproved = self._solver.solve(values / self._unit)
-        return Outcomes(np.where(np.abs(outputs) > self._dust, outputs, 0.0), unproved)
+        return Outcomes(np.where(np.abs(outputs) > self._rounding, outputs, 0.0), unproved)
 
 
 class Parametric:

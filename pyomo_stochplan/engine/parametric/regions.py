@@ -17,10 +17,12 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import FLOAT_ERROR, SOLVER_ERROR, SUM_ERROR
 from pyomo_stochplan.engine.backends.highs import Engine
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.search import audit
 from pyomo_stochplan.engine.search.ties import narrow, zero_tolerance
+from pyomo_stochplan.engine.tolerances import CANCELLATION, FINE_SOLVER_ERROR, FINEST_GAP
 from pyomo_stochplan.engine.units import Units
 from pyomo_stochplan.errors import SolveError
 
@@ -80,8 +82,8 @@ class Simplex:
         self._blend = _WEIGHTS @ scaled
         engine.set_cost(self._blend, money=1.0)
         engine.option("presolve", "off")
-        engine.option("primal_feasibility_tolerance", 1e-9)
-        engine.option("dual_feasibility_tolerance", 1e-9)
+        engine.option("primal_feasibility_tolerance", FINE_SOLVER_ERROR)
+        engine.option("dual_feasibility_tolerance", FINE_SOLVER_ERROR)
         engine.option("dual_simplex_cost_perturbation_multiplier", 0.0)
         rows = program.matrix.shape[0]
         self._system: Array | sparse.csc_array
@@ -109,7 +111,7 @@ class Simplex:
             return None
         value, undecided = engine.values(), self._movable.copy()
         undecided[basic] = False
-        slack = 1e-9 * (1 + np.abs(value))
+        slack = FINE_SOLVER_ERROR * (1 + np.abs(value))
         at_low, at_high = value - low <= slack, high - value <= slack
         top = at_high & ~at_low
         for objective, zero in self._padded:
@@ -145,7 +147,7 @@ class Simplex:
             value[basic] = np.linalg.solve(basis, rest)
         else:
             value[basic] = splu(basis).solve(rest)
-        value[np.abs(value) < 1e-13] = 0
+        value[np.abs(value) < CANCELLATION] = 0
         tests = np.vstack([value[basic] - low[basic], high[basic] - value[basic]])
         tests = tests[np.isfinite(tests[:, -1]) & tests[:, :-1].any(axis=1)]
         tests = tests[np.argsort(tests[:, -1])]
@@ -159,12 +161,12 @@ class Simplex:
         if not (found and ray.any()):
             return None
         weights, (low, high) = self._transposed @ (ray / np.abs(ray).max()), self._affine()
-        used = np.abs(weights) > 1e-12
+        used = np.abs(weights) > SUM_ERROR
         for signed in (weights[used], -weights[used]):
             ends = np.where(signed[:, None] > 0, low[used], high[used])
             if np.isfinite(ends).all():
                 test = signed @ ends
-                test[-1] -= 1e-7
+                test[-1] -= SOLVER_ERROR
                 if test @ values > 0:
                     return _Region(test[None], np.full((self.size, len(test)), np.nan))
         return None
@@ -212,7 +214,7 @@ class Regions:
         simplex = self._simplex
         answers = np.empty((simplex.size, values.shape[1]))
         cases, rest = np.arange(values.shape[1]), np.vstack([values, np.ones(values.shape[1])])
-        slack = -1e-10 - 1e-14 * np.abs(values).max(initial=0)
+        slack = -FINEST_GAP - FLOAT_ERROR * np.abs(values).max(initial=0)
         self._regions.sort(key=lambda region: -region.hits)
         room = int(min(_MOST_REGIONS, _KEPT_ENTRIES / max(simplex.entries, 1)))
         del self._regions[room if simplex.credit > _CREDIT else room // 8 :]

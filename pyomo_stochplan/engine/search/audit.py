@@ -6,21 +6,22 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import FLOAT_ERROR, PLAN_ERROR, SOLVER_ERROR, SUM_ERROR
 from pyomo_stochplan.engine.backends.highs import SMALLEST_ENTRY, Engine, NumericalTrouble
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.search.minimisation import Solution
+from pyomo_stochplan.engine.tolerances import NEAR_SOLVER_ERROR
 from pyomo_stochplan.engine.units import NO_BOUND, WHOLE_UNIT, forced
 from pyomo_stochplan.errors import SolveError
 
 _NAMED = 5
-_RELATIVE, _ROUNDING = 1e-12, 1e-14
-_SLACK, _LEAST_SLACK = 2e-6, 1e-8
+_SLACK, _LEAST_SLACK = 2 * PLAN_ERROR, NEAR_SOLVER_ERROR
 """What a row may be off by, in its scaled unit."""
-_LEAST_DEMAND = 1e-7
+_LEAST_DEMAND = SOLVER_ERROR
 """In scaled units. Units are chosen so that only a rounding error is smaller."""
-_STRAIN = 2.0**26
+_LARGEST_VALUE = 2.0**26
 """A scaled value above this leaves the solver's tolerances too few digits."""
-_FAINT_COST = 2.0**-13
+_TINY_COST = 2.0**-13
 _AMPLE_OBJECTIVE = 2.0**20
 _LARGEST_COST = 2.0**60
 
@@ -33,23 +34,23 @@ def broken_rows(engine: Engine, x: Array) -> Array:
     least = np.minimum(_LEAST_DEMAND * engine.unit, WHOLE_UNIT)
     if not (excess > least / 1e3).any():
         return np.zeros(0, dtype=int)
-    # A big M times a whole number is exact, and must not excuse what leaks past it.
-    doubt = np.abs(x) * np.where(integer, _ROUNDING, _RELATIVE)
+    # A big M times a whole number is exact, so its size must not widen the error that its row is allowed.
+    doubt = np.abs(x) * np.where(integer, FLOAT_ERROR, SUM_ERROR)
     doubt = np.append(doubt, abs(matrix) @ doubt)
     demand = np.abs(forced(engine.low, engine.high))
     one_term = np.append(np.ones(n, dtype=bool), np.bincount(matrix.indices, minlength=matrix.shape[0]) == 1)
     real = (one_term | (engine.low == engine.high)) & (demand > least)
-    # What is let pass must be small beside the smallest demand, or that demand could be met by a leak.
+    # The allowed error must be far below the smallest demand, or that demand could go unmet within it.
     slack = np.clip((demand / engine.unit)[real].min(initial=np.inf) / 10, _LEAST_SLACK, _SLACK)
     broken = (excess > doubt + slack * engine.unit) | (real & (excess > doubt + demand / 1e3))
     return np.union1d(np.flatnonzero(broken[n:]), rows_of(matrix, broken[:n]))
 
 
-def faint_rows(engine: Engine) -> Array:
+def tiny_rows(engine: Engine) -> Array:
     """The equations that ask for whole units, which are nevertheless below the solver's tolerance."""
     demand = np.abs(forced(engine.low, engine.high))
-    faint = (engine.low == engine.high) & (demand > WHOLE_UNIT) & (demand < _LEAST_SLACK * engine.unit)
-    return np.flatnonzero(faint[engine.n :])
+    tiny = (engine.low == engine.high) & (demand > WHOLE_UNIT) & (demand < _LEAST_SLACK * engine.unit)
+    return np.flatnonzero(tiny[engine.n :])
 
 
 def rows_of(matrix: sparse.csc_array, columns: Array) -> Array:
@@ -80,24 +81,24 @@ def widest_rows(engine: Engine) -> Array:
     return np.unique(rows[distance >= 0.9 * distance.max(initial=0)])
 
 
-def is_strained(engine: Engine, values: Array) -> bool:
+def is_badly_scaled(engine: Engine, values: Array) -> bool:
     """Whether values of the columns, or of the columns and rows, are too large or all too small for their units."""
     largest = np.abs(values / engine.unit[: len(values)]).max(initial=0)
-    return bool(largest > _STRAIN or 0 < largest < 2.0**-7)
+    return bool(largest > _LARGEST_VALUE or 0 < largest < 2.0**-7)
 
 
-def faint_costs(engine: Engine, x: Array) -> Array:
+def tiny_costs(engine: Engine, x: Array) -> Array:
     """The columns whose costs are too small for the solver to see, if the cost of `x` is small enough to feel them."""
     per_unit = np.abs(engine.cost) * engine.unit[: engine.n] / engine.money
     paid = np.abs(engine.cost) @ np.abs(x) / engine.money
-    faint = (per_unit > 0) & (per_unit < _FAINT_COST) & (engine.low < engine.high)[: engine.n]
+    tiny = (per_unit > 0) & (per_unit < _TINY_COST) & (engine.low < engine.high)[: engine.n]
     # Nothing is cheaper than paying nothing, unless something earns.
     earns = ((engine.cost < 0) | ((engine.cost > 0) & (engine.low[: engine.n] < 0))).any()
-    return faint & (paid < _AMPLE_OBJECTIVE / 2**7) & (paid > 0 or earns)
+    return tiny & (paid < _AMPLE_OBJECTIVE / 2**7) & (paid > 0 or earns)
 
 
 def money_for(engine: Engine, x: Array) -> float:
-    """A unit of the objective in which either the cost of `x` is ample, or no cost is faint."""
+    """A unit of the objective in which either the cost of `x` is ample, or no cost is too small for the solver."""
     per_unit = np.abs(engine.cost) * engine.unit[: engine.n]
     paid = np.abs(engine.cost) @ np.abs(x)
     unit = max(paid / _AMPLE_OBJECTIVE, per_unit[per_unit > 0].min(), per_unit.max() / _LARGEST_COST)
@@ -125,9 +126,9 @@ def doubt_about(engine: Engine, verdict: Solution | SolveError | None) -> SolveE
         rows, symptom = unseen_rows(engine), "it cannot tell whether a best plan exists"
     elif len(rows := broken_rows(engine, verdict.x)):
         symptom = "its plan breaks them"
-    elif len(rows := faint_rows(engine)):
+    elif len(rows := tiny_rows(engine)):
         symptom = "what they ask for vanishes beside the largest quantities"
     else:
-        rows = rows_of(engine.matrix(), faint_costs(engine, verdict.x))
+        rows = rows_of(engine.matrix(), tiny_costs(engine, verdict.x))
         symptom = "the costs of their variables vanish beside the largest cost"
     return beyond_the_solver(engine.program, rows, symptom) if len(rows) else None

@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.settings import OptionValue
+from pyomo_stochplan.engine.tolerances import FINE_SOLVER_ERROR
 
 FEW_INTEGERS = 60
 _LARGE_LP, _DANTZIG, _DEVEX = 30_000, 0, 1
@@ -34,7 +35,7 @@ def highs_options(program: Program, has_curves: bool) -> dict[str, OptionValue]:
         plain = not has_curves and np.count_nonzero(program.ties[0]) > program.columns / 2
         options["simplex_dual_edge_weight_strategy"] = _DANTZIG if plain else _DEVEX
     if has_curves:
-        options["primal_feasibility_tolerance"] = 1e-9
+        options["primal_feasibility_tolerance"] = FINE_SOLVER_ERROR
     return options
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import FLOAT_ERROR
 
 _SLACK = 1e-5
 """The share of a step by which a bound may be missed, which covers every rounding error in the sums."""
@@ -26,7 +27,7 @@ def _common_step(first: float, second: float) -> float:
     if small in (0, large):
         return large
     ratio = Fraction(large / small).limit_denominator(_FINEST_RATIO)
-    return small / ratio.denominator if abs(ratio * small - large) <= 1e-15 * large else np.nan
+    return small / ratio.denominator if abs(ratio * small - large) <= FLOAT_ERROR / 10 * large else np.nan
 
 
 def _lattices(matrix: sparse.csc_array, low: Array, high: Array, integer: Array) -> tuple[Array, Array]:

@@ -1,9 +1,9 @@
 """Big Ms and bounds that are far too big.
 
-A *gate* is a row `load <= M n`, where `n` is a whole number such as a set-up or a count of trucks. If M is millions of
+A *big-M row* is `load <= M n`, where `n` is a whole number such as a set-up or a count of trucks. If M is millions of
 times the load, the solver's tolerance on `n` lets goods through for nothing. Such a program is solved with a smaller M,
-which can only rule plans out. An LP without the gates then shows that no plan as cheap as the one found has a load that
-the smaller M would stop.
+which can only rule plans out. An LP without the big-M rows then shows that no plan as cheap as the one found has a
+load that the smaller M would stop.
 
 A bound that is far beyond all demand, such as a ceiling of 1e12 that stands for none, misleads the solver's presolve in
 the same way. It is left out, and comes back only if the answer breaks it.
@@ -18,6 +18,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from pyomo_stochplan._tolerances import PLAN_ERROR
 from pyomo_stochplan.engine.backends.highs import Engine
 from pyomo_stochplan.engine.search.minimisation import Minimisation, Solution, Start, Unbounded
 from pyomo_stochplan.engine.units import forced
@@ -32,8 +33,8 @@ def _demand(engine: Engine) -> float:
     return max(float(np.abs(forced(engine.low, engine.high) / engine.unit).sum()), 1.0)
 
 
-class _Gates:
-    """The gates of an engine's program that are too wide. Sizes are in the scaled units of their rows."""
+class _WideBigMs:
+    """The big-M rows of an engine's program that are too wide. Sizes are in the scaled units of their rows."""
 
     def __init__(self, engine: Engine) -> None:
         self._engine, self._matrix = engine, engine.program.matrix
@@ -48,7 +49,7 @@ class _Gates:
         self.widest = float(self._widths.max(initial=0))
 
     def narrow(self, limit: float) -> None:
-        """Give the engine the program in which no gate is wider than `limit`."""
+        """Give the engine the program in which no big M is wider than `limit`."""
         matrix = self._matrix.copy()
         matrix.data[self._entries] *= np.minimum(limit / self._widths, 1)
         self._engine.set_matrix(matrix)
@@ -59,14 +60,14 @@ class _Gates:
         self._engine.set_bounds(self._engine.n + self.rows, -endless, endless)
 
     def bound_without(self) -> float:
-        """The least cost of the LP without the gates; infinite if even that is infeasible."""
+        """The least cost of the LP without the big-M rows; infinite if even that is infeasible."""
         with self._engine.scratch():
             self._open()
             run = self._engine.run()
         return {"optimal": run.bound, "infeasible": math.inf}.get(run.status, -math.inf)
 
     def largest_load(self, objective: float) -> float:
-        """A limit on the load of any gate, among the plans that cost no more than `objective`."""
+        """A limit on the load of any big-M row, among the plans that cost no more than `objective`."""
         engine, where = self._engine, self._engine.n + self.rows
         scale = self._side[self.rows] / engine.unit[where]
         terms = sparse.csr_array(sparse.diags_array(scale) @ self._matrix[self.rows])
@@ -76,7 +77,7 @@ class _Gates:
         cost, offset, money = engine.cost, engine.offset, engine.money
         with engine.scratch():
             self._open()
-            engine.cap(cost, objective - offset + 1e-6 * (abs(objective) + money))
+            engine.cap(cost, objective - offset + PLAN_ERROR * (abs(objective) + money))
             engine.set_cost(-terms.maximum(0).sum(axis=0))
             try:
                 run = engine.run()
@@ -85,30 +86,30 @@ class _Gates:
         return -run.bound - min(sides.min(), 0) if run.status == "optimal" else math.inf
 
 
-def _least_past_gates(search: Minimisation, start: Start | None) -> Solution | None:
-    """The optimum of a search. The engine is left with gates that no plan as cheap would feel."""
+def _least_past_big_ms(search: Minimisation, start: Start | None) -> Solution | None:
+    """The optimum of a search. The engine is left with big Ms that stop no plan which is as cheap."""
     engine = search.engine
     engine.set_matrix(engine.program.matrix)
-    if not len(engine.integers) or not len((gates := _Gates(engine)).rows):
+    if not len(engine.integers) or not len((wide := _WideBigMs(engine)).rows):
         return search.least(start)
-    limit = _AMPLE * gates.demand
+    limit = _AMPLE * wide.demand
     while True:
-        gates.narrow(limit)
+        wide.narrow(limit)
         found = search.least(start)
-        if limit >= gates.widest:
+        if limit >= wide.widest:
             return found
-        bound = gates.bound_without()
+        bound = wide.bound_without()
         if found is None:
-            if bound == math.inf or gates.largest_load(math.inf) <= limit:
+            if bound == math.inf or wide.largest_load(math.inf) <= limit:
                 return None
             limit *= _GROWTH
             continue
-        needed = gates.largest_load(found.objective)
+        needed = wide.largest_load(found.objective)
         if needed <= limit:
             return found
         unproved = replace(found, bound=min(bound, found.bound))
-        needed = min(2 * needed, gates.widest)
-        if search.proves(unproved, search.gap) or search.must_stop or needed > _HOPELESS * gates.demand:
+        needed = min(2 * needed, wide.widest)
+        if search.proves(unproved, search.gap) or search.must_stop or needed > _HOPELESS * wide.demand:
             return unproved
         limit = needed
 
@@ -117,7 +118,7 @@ def least_past_big_numbers(search: Minimisation, start: Start | None) -> Solutio
     """The optimum of a search, found without the bounds that are far off if it keeps to them anyway."""
     engine = search.engine
     if not len(engine.integers):
-        return _least_past_gates(search, start)
+        return _least_past_big_ms(search, start)
     far = _TOO_WIDE * _demand(engine) * engine.unit
     low, high = np.where(engine.low < -far, -np.inf, engine.low), np.where(engine.high > far, np.inf, engine.high)
     opened = np.flatnonzero((low != engine.low) | (high != engine.high))
@@ -125,10 +126,10 @@ def least_past_big_numbers(search: Minimisation, start: Start | None) -> Solutio
         with suppress(Unbounded):
             with engine.scratch(keep_rows=True):
                 engine.set_bounds(opened, low[opened], high[opened])
-                found = _least_past_gates(search, start)
+                found = _least_past_big_ms(search, start)
             if found is None:
                 return None
             values = np.append(found.x, engine.matrix() @ found.x)[opened]
             if ((engine.low[opened] <= values) & (values <= engine.high[opened])).all():
                 return found
-    return _least_past_gates(search, start)
+    return _least_past_big_ms(search, start)

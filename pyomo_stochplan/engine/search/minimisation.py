@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import PLAN_ERROR, SAME
 from pyomo_stochplan.engine.backends.highs import ABSOLUTE_GAP, Engine, NumericalTrouble, Run
 from pyomo_stochplan.engine.backends.other_solvers import run_other
 from pyomo_stochplan.engine.clock import Clock
@@ -17,6 +18,7 @@ from pyomo_stochplan.engine.search.effort import Patience
 from pyomo_stochplan.engine.search.lattice import rounded_bounds
 from pyomo_stochplan.engine.search.tangents import Refiner
 from pyomo_stochplan.engine.search.ties import clean_duals
+from pyomo_stochplan.engine.tolerances import FINE_SOLVER_ERROR, FINEST_GAP, OBJECTIVE_ERROR
 from pyomo_stochplan.errors import SolveError
 
 _ROUNDS, _REACHES = 100, 8
@@ -45,7 +47,7 @@ class Solution:
     def within(self, gap: float, absolute_gap: float | None = None) -> bool:
         """Whether the bound proves the objective to within either gap."""
         allowed = max(gap * abs(self.objective), absolute_gap or 0.0)
-        return self.objective - self.bound <= 1.001 * allowed + 1e-11 * abs(self.objective)
+        return self.objective - self.bound <= 1.001 * allowed + OBJECTIVE_ERROR * abs(self.objective)
 
 
 @contextmanager
@@ -157,7 +159,7 @@ class Minimisation:
             best = Solution(x, self._value(x), run.bound, clean_duals(engine) if run.status == "optimal" else None)
             if not refiner or run.status != "optimal":
                 break
-            allowed = max(self.gap * share * (1e-2 if refiner.terms <= 500 else 1), 1e-10)
+            allowed = max(self.gap * share * (1e-2 if refiner.terms <= 500 else 1), FINEST_GAP)
             allowed *= refiner.scale(x, best.objective)
             if not refiner.improve(engine, run.x, allowed):
                 break
@@ -170,10 +172,10 @@ class Minimisation:
         """Solve the MILP, then its LP with the integers rounded.
 
         A big M times the integrality tolerance lets goods through for nothing. If the rounded solution shows that, the
-        tolerance is tightened, and then the variable that leaks most is branched on here.
+        tolerance is tightened, and then the variable that lets the most through is branched on here.
         """
         engine = self.engine
-        engine.option("mip_feasibility_tolerance", 1e-9 if depth else 1e-6)
+        engine.option("mip_feasibility_tolerance", FINE_SOLVER_ERROR if depth else PLAN_ERROR)
         with on_lattice(engine):
             if start is not None:
                 engine.suggest(*start)
@@ -184,7 +186,7 @@ class Minimisation:
             raise self.clock.no_solution()
         with integers_held(engine, run.x):
             exact = engine.run()
-            allowed = max(gap / 2, 1e-9) * abs(exact.bound) + 10 * ABSOLUTE_GAP * engine.money
+            allowed = max(gap / 2, SAME) * abs(exact.bound) + 10 * ABSOLUTE_GAP * engine.money
             leak = exact.x is None or exact.bound > self._value(run.x) + allowed
             found = self._refined(exact, 0.25)
         found = found and replace(found, bound=run.bound, effort=run.effort)

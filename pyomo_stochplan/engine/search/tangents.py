@@ -9,8 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import PLAN_ERROR, SUM_ERROR
 from pyomo_stochplan.engine.backends.highs import Engine
 from pyomo_stochplan.engine.program import ConvexTerms
+from pyomo_stochplan.engine.tolerances import FINE_SOLVER_ERROR
 from pyomo_stochplan.errors import InputError
 
 
@@ -54,7 +56,7 @@ class Refiner:
         for place, (curve, error) in enumerate(zip(self.curves, errors)):
             unit = engine.unit[curve.epigraph]
             slope_unit = unit / engine.unit[curve.argument]
-            chosen = (error > allowed / self.terms / 2) & (error > 2e-9 * self._weights[place] * unit)
+            chosen = (error > allowed / self.terms / 2) & (error > 2 * FINE_SOLVER_ERROR * self._weights[place] * unit)
             if not chosen.any():
                 continue
             at, points = x[curve.argument], self._points[place]
@@ -64,7 +66,7 @@ class Refiner:
             wanted = chosen & np.isfinite(new)
             new = np.where(wanted, new, at)
             values, slopes = curve.function(new)
-            wanted[::2] &= np.abs(slopes[::2] - slopes[1]) > 1e-12 * slope_unit
+            wanted[::2] &= np.abs(slopes[::2] - slopes[1]) > SUM_ERROR * slope_unit
             self._add_tangents(engine, place, new, wanted, values, slopes)
             added = True
         return added
@@ -81,7 +83,7 @@ class Refiner:
                 new = np.clip(end + 3 * (end - other), engine.low[curve.argument], engine.high[curve.argument])
                 with np.errstate(all="ignore"), suppress(InputError, ArithmeticError):  # the function ends before that
                     (values, slopes), before = curve.function(new[None]), curve.function(end)[1]
-                    steeper = np.abs(slopes - before) > 1e-6 * np.abs(before)
+                    steeper = np.abs(slopes - before) > PLAN_ERROR * np.abs(before)
                     self._add_tangents(engine, place, new[None], steeper, values, slopes)
                     added |= bool(steeper.any())
         return added
@@ -95,7 +97,7 @@ class Refiner:
         unit, count = engine.unit[curve.epigraph[terms]], len(terms)
         columns = np.column_stack([curve.epigraph[terms], curve.argument[terms]]).ravel()
         slope_unit = unit / engine.unit[curve.argument[terms]]
-        slope = np.where(np.abs(slopes[wanted]) > 1e-9 * slope_unit, slopes[wanted], 0.0)
+        slope = np.where(np.abs(slopes[wanted]) > FINE_SOLVER_ERROR * slope_unit, slopes[wanted], 0.0)
         entries = np.column_stack([np.ones(count), -slope]).ravel()
         rows = sparse.csr_array((entries, columns, 2 * np.arange(count + 1)), shape=(count, engine.n))
         engine.add_rows(rows, values[wanted] - slope * at[wanted], np.full(count, np.inf), unit)

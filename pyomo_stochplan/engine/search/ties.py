@@ -7,8 +7,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SOLVER_ERROR
 from pyomo_stochplan.engine.backends.highs import Engine
 from pyomo_stochplan.engine.clock import Clock
+from pyomo_stochplan.engine.tolerances import FINEST_GAP
 from pyomo_stochplan.errors import SolveError
 
 _WORTH_PRESOLVE = 5000
@@ -17,7 +19,7 @@ _WORTH_PRESOLVE = 5000
 
 def zero_tolerance(cost: Array) -> float:
     """The size below which a reduced cost is rounding error, for costs in the solver's units."""
-    return min(1e-10 * float(np.abs(cost).max(initial=0)), 1e-7)
+    return min(FINEST_GAP * float(np.abs(cost).max(initial=0)), SOLVER_ERROR)
 
 
 def clean_duals(engine: Engine) -> Array:

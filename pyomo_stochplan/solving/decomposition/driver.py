@@ -11,8 +11,10 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan._tolerances import SAME
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import Settings
+from pyomo_stochplan.engine.tolerances import FINEST_GAP
 from pyomo_stochplan.solving.decomposition.inputs.standard_units import standardised
 from pyomo_stochplan.solving.decomposition.plant import Plant, PlantPlan, Stuck
 from pyomo_stochplan.solving.decomposition.prices.quantities import Optimum
@@ -77,7 +79,7 @@ def _solve_within_guesses(
         weights = ((on_orders * units.route[:, None], on_extras * units.extra) for on_orders, on_extras in ties)
         untied = known.quantities.untied(plan, best.prices, weights)
         untied = replace(untied, setups=standard.needed_setups(untied))
-        if standard.admits(untied) and standard.cost(untied) <= known.cost + 1e-10 * abs(known.cost) + 1e-9:
+        if standard.admits(untied) and standard.cost(untied) <= known.cost + FINEST_GAP * abs(known.cost) + SAME:
             plan = untied
     cost = standard.cost(plan)
     return Found(
@@ -116,7 +118,7 @@ def solve_plant(
                 raise
             held_back = plant.guessed
         else:
-            held_back = plant.guessed & (plant.supply(found.plan.quantity)[:, -1] >= plant.enough * (1 - 1e-9))
+            held_back = plant.guessed & (plant.supply(found.plan.quantity)[:, -1] >= plant.enough * (1 - SAME))
             if found.proved or not held_back.any() or (clock.limit is not None and clock.left < clock.limit / 2):
                 return found
             start = found.plan

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import FLOAT_ERROR, SAME, SOLVER_ERROR, TINY
 from pyomo_stochplan.blocks.base import entries
 from pyomo_stochplan.blocks.readout.status import SolveRecord
 from pyomo_stochplan.blocks.site import Site
@@ -44,9 +45,13 @@ def fits(program: Program, x: Array) -> bool:
     sizes = abs(program.matrix) @ np.abs(x)
     # A value near zero is measured by the largest row that it takes part in, since it may be a difference of others.
     found, of_columns = program.matrix.tocoo(), np.abs(x)
-    np.maximum.at(of_columns, found.col, sizes[found.row] / np.maximum(np.abs(found.data), 1e-300))
+    np.maximum.at(of_columns, found.col, sizes[found.row] / np.maximum(np.abs(found.data), TINY))
     of_rows = abs(program.matrix) @ np.where(program.integer, np.abs(x), of_columns)
-    slack = 1e-7 * np.append(np.abs(x), sizes) + 1e-9 * np.append(of_columns, of_rows) + 1e-14 * np.abs(x).max()
+    slack = (
+        SOLVER_ERROR * np.append(np.abs(x), sizes)
+        + SAME * np.append(of_columns, of_rows)
+        + FLOAT_ERROR * np.abs(x).max()
+    )
     return bool(((program.low - slack <= values) & (values <= program.high + slack)).all())
 
 
@@ -130,7 +135,7 @@ def solve_model_by_decomposition(compiled: Compiled, sites: Sequence[Site], opti
 
     x = reading.values(found.plan)
     objective = float(program.cost @ x) + program.offset
-    noise = 1e-7 * (float(np.abs(program.cost) @ np.abs(x)) + abs(plant.offset))
+    noise = SOLVER_ERROR * (float(np.abs(program.cost) @ np.abs(x)) + abs(plant.offset))
     if not fits(program, x) or abs(objective - found.cost) > noise:
         raise Undecided("the decomposition's plan did not pass the check against the full model")
     # Within limits that are guesses, the search itself can prove no more than the prices do.

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan._tolerances import SOLVER_ERROR
 from pyomo_stochplan.blocks.readout.status import SolveRecord
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import DEFAULT_GAP
@@ -80,7 +81,7 @@ def _keeps_limits(data: PlanningData, quantity: Array, is_short: bool) -> bool:
     """Whether quantities meet the problem as it was given. This reads nothing of the `Plant` that was made from it."""
 
     def at_most(left: Array, right: Array, size: Array) -> bool:
-        return bool((left <= right + 1e-7 * np.abs(size).max(axis=-1, keepdims=True)).all())
+        return bool((left <= right + SOLVER_ERROR * np.abs(size).max(axis=-1, keepdims=True)).all())
 
     free, ordered = data.free_supply, np.zeros(data.holding_cost.shape)
     np.add.at(ordered, data.route_item, quantity)
@@ -135,7 +136,7 @@ def solve_by_decomposition(problem: PlanningProblem, options: SolveOptions) -> P
     quantity = found.plan.quantity
     tables = lone_site_tables(data, quantity)
     cost, terms = tables.cost, tables.fields["costs"].drop("revenue", errors="ignore")
-    noise = 1e-7 * (abs(cost) + abs(plant.offset) + float(terms.abs().sum()))
+    noise = SOLVER_ERROR * (abs(cost) + abs(plant.offset) + float(terms.abs().sum()))
     agrees = is_short or ((has_curves(data) or cost <= found.cost + noise) and not cost < found.bound - noise)
     if not (agrees and _keeps_limits(data, quantity, is_short)):
         raise Undecided("the decomposition's plan did not pass the check against the full problem")

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SAME
 from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.program import Program
@@ -43,7 +44,7 @@ def _with_shortfalls(program: Program, x: Array) -> Array:
     rows = np.minimum.reduceat(program.matrix[:, columns].indices, program.matrix[:, columns].indptr[:-1])
     values = x.copy()
     lacking = program.low[program.columns + rows] - (program.matrix @ x)[rows]
-    noise = 1e-9 * np.abs(x).max()
+    noise = SAME * np.abs(x).max()
     values[columns] = np.where(lacking > noise, lacking, 0.0)
     return values
 

@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan.engine.tolerances import FINE_SOLVER_ERROR, OBJECTIVE_ERROR
 from stochplan_solvers.supply_levels import Items, describe_items
 
-TOLERANCE = 1e-9
+TOLERANCE = FINE_SOLVER_ERROR
 """In standard units, a row may be broken by this much, and a reduced cost of this size counts as zero."""
 
 
@@ -143,7 +144,7 @@ class Plant:
     on_supply: sparse.csc_array
     offset: float
     bill: Bill | None = None
-    parked: Array | None = None
+    of_master_items: Array | None = None
     """By extra, whether it is a variable of an item that the kernels cannot take."""
 
     @property
@@ -247,7 +248,9 @@ class Plant:
         """Whether a plan meets every bound and row, to within rounding. The plant must be in standard units."""
 
         def at_most(left: Array | float, right: Array | float) -> bool:
-            return bool(np.all(left <= right + 20 * TOLERANCE + 1e-11 * np.minimum(np.abs(left), np.abs(right))))
+            return bool(
+                np.all(left <= right + 20 * TOLERANCE + OBJECTIVE_ERROR * np.minimum(np.abs(left), np.abs(right)))
+            )
 
         supply, load, rows, extras = self.supply(plan.quantity), self.load(plan), self.rows, self.rows.extras
         is_open = self.allowed & (plan.setups | ~self.has_setup[:, None])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import NOTHING
 from pyomo_stochplan.blocks.readout.status import SolveRecord
 
 
@@ -34,4 +35,4 @@ def period_of(where: Array) -> int:
 def net_requirements(floor: Array, free: Array) -> Array:
     """What must arrive in each period if nothing arrives early. A rounding error must not call for a set-up."""
     steps = np.diff(np.maximum.accumulate(np.maximum(floor - free, 0), axis=-1), prepend=0.0)
-    return np.where(steps > 1e-10 + 4e-16 * np.abs(floor), steps, 0.0)
+    return np.where(steps > NOTHING / 10 + 2 * np.finfo(float).eps * np.abs(floor), steps, 0.0)

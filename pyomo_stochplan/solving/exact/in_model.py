@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SAME
 from pyomo_stochplan.blocks.base import LibraryBlockData
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
 from pyomo_stochplan.blocks.readout.status import SolveRecord
@@ -70,7 +71,7 @@ def _completed(compiled: Compiled, blocks: Sequence[ProblemBlockData], answers: 
     low, high = program.low.copy(), program.high.copy()
     low[columns] = high[columns] = values
     held = replace(program, low=low, high=high, ties=0 * program.ties)
-    if (solution := Optimizer(held, compiled.curves, gap=1e-9).solve()) is None:
+    if (solution := Optimizer(held, compiled.curves, gap=SAME).solve()) is None:
         raise StepAside("the specialised plan is not feasible within the solver's tolerance")
     slack = sum(answer.slack for answer in answers)
     record = SolveRecord(

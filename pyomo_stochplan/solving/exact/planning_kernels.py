@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan._tolerances import SUM_ERROR
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import DEFAULT_GAP
 from pyomo_stochplan.problems.derived.arrays import PlanningData, supply_floor
@@ -163,7 +164,7 @@ def _exchange(data: PlanningData, options: SolveOptions) -> Answer:
         )
     cheapest = price.min(axis=1)
     premium = (price - cheapest[:, None]) / usage
-    if (uneven := np.abs(premium - premium[0]) > 1e-12 * price.max()).any():
+    if (uneven := np.abs(premium - premium[0]) > SUM_ERROR * price.max()).any():
         raise StepAside(
             f"the sources' premiums for a unit of capacity differ by item in period {period_of(uneven.any(axis=1))}"
         )

@@ -14,9 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import PLAN_ERROR
 from pyomo_stochplan.blocks.formulation.lot_limits import (
     LEAST_HEADROOM,
-    gates,
+    big_m_constraints,
     has_limits,
     limits_set_by_user,
     size_limits,
@@ -36,7 +37,7 @@ WIDENINGS = (100.0,) * 3
 """The factors by which big Ms grow, one after another, each time that a solve fails or its solution comes near them.
 After the last they are taken to be blameless: the model is then infeasible or unbounded."""
 _FAR = 1e3
-"""Times the big Ms. That far out, a gain has settled to its final rate."""
+"""Times the big Ms. That far out, the objective of an unbounded LP falls at a constant rate."""
 
 
 def _groups(sites: Sequence[Site]) -> list[list[Site]]:
@@ -74,7 +75,7 @@ def restorer(sites: Sequence[Site]) -> Callable[[], None]:
 
 @dataclass(frozen=True)
 class LimitedSupply:
-    """For each item under a big M with headroom: all that reaches its stock, and the total that counts as near."""
+    """For each item under a big M with headroom: the sum of all that reaches its stock, and the total near that M."""
 
     totals: sparse.csr_array
     near: Array
@@ -84,12 +85,12 @@ class LimitedSupply:
         totals = self.totals
         return sparse.csr_array((totals.data, totals.indices, totals.indptr), (len(self.near), program.columns))
 
-    def crowded(self, x: Array) -> bool:
+    def is_near_a_big_m(self, x: Array) -> bool:
         return bool((self.totals @ x[: self.totals.shape[1]] > self.near).any())
 
 
 def watch(compiled: Compiled) -> LimitedSupply:
-    """What stands in for a limited lot is watched too: production, lanes and the user's own inflows."""
+    """The supply of the items that have big Ms. Lanes and inflows count too, since they can replace a limited lot."""
     matrix = compiled.program.matrix
     sites = [site for site in compiled.sites if site.headroom > 1 and has_limits(site)]
     if not sites:
@@ -105,15 +106,15 @@ def watch(compiled: Compiled) -> LimitedSupply:
     return LimitedSupply(totals.tocsr(), np.concatenate([site.sized_for / 2 for site in sites]))
 
 
-def _gate_rows(compiled: Compiled) -> Array:
+def _big_m_rows(compiled: Compiled) -> Array:
     """The rows of the library's big Ms. One that the user has set is a real limit."""
     theirs = {id(row) for block in compiled.blocks for _, row in limits_set_by_user(block)}
-    rows = compiled.rows(row for block in compiled.blocks for row in gates(block) if id(row) not in theirs)
+    rows = compiled.rows(row for block in compiled.blocks for row in big_m_constraints(block) if id(row) not in theirs)
     return rows[rows >= 0]
 
 
-def _without_gates(compiled: Compiled, program: Program) -> Program:
-    rows = np.delete(np.arange(program.matrix.shape[0]), _gate_rows(compiled))
+def _without_big_ms(compiled: Compiled, program: Program) -> Program:
+    rows = np.delete(np.arange(program.matrix.shape[0]), _big_m_rows(compiled))
     return program.part(np.arange(program.columns), rows)
 
 
@@ -127,12 +128,12 @@ def _lp(program: Program, clock: Clock | None) -> Run:
 def big_ms_may_be_to_blame(compiled: Compiled) -> bool:
     """Whether a model that has no plan might have one under wider big Ms. Those of a problem on its own are exact."""
     is_guessed = any(site.headroom > 1 and has_limits(site) for site in compiled.sites)
-    return is_guessed and _lp(_without_gates(compiled, compiled.program), None).status != "infeasible"
+    return is_guessed and _lp(_without_big_ms(compiled, compiled.program), None).status != "infeasible"
 
 
 def most_of_each(compiled: Compiled, sums: sparse.csr_array, clock: Clock) -> Array:
     """For each row of weights on the columns, a value that no plan exceeds, whatever the big Ms. It may be infinite."""
-    engine, most = Engine(_without_gates(compiled, compiled.program)), np.full(sums.shape[0], np.inf)
+    engine, most = Engine(_without_big_ms(compiled, compiled.program)), np.full(sums.shape[0], np.inf)
     for row in range(len(most)):
         engine.set_cost(-sums[[row]].toarray()[0])
         if (run := engine.run(clock)).status == "optimal":
@@ -148,32 +149,32 @@ def _is_unbounded(compiled: Compiled, program: Program, clock: Clock | None) -> 
     return False
 
 
-def _opened(program: Program, gate_rows: Array, x: Array) -> Program:
-    """The program without the big Ms of the gates that the whole numbers in `x` open, and without ties."""
+def _opened(program: Program, big_m_rows: Array, x: Array) -> Program:
+    """The program without the big Ms of the set-ups and shipments that `x` makes, and without ties."""
     whole, high = np.flatnonzero(program.integer), program.high.copy()
     is_open = program.matrix[:, whole].minimum(0) @ x[whole] < 0
-    high[program.columns + gate_rows[is_open[gate_rows]]] = np.inf
+    high[program.columns + big_m_rows[is_open[big_m_rows]]] = np.inf
     return replace(program, high=high, ties=0 * program.ties)
 
 
 def _all_open(compiled: Compiled, program: Program) -> Program:
     """The program in which every set-up and shipment that can be chosen is chosen, and has no big M."""
-    rows, n = _gate_rows(compiled), program.columns
+    rows, n = _big_m_rows(compiled), program.columns
     low, switches = program.low.copy(), np.flatnonzero(program.integer & (program.matrix[rows].sum(axis=0) < 0))
     low[switches] = np.clip(1, low[switches], program.high[switches])
     return _opened(replace(program, low=low), rows, low[:n])
 
 
-def _crowding_of_endless_gain(watched: LimitedSupply, ungated: Program, clock: Clock | None) -> float:
+def _share_for_endless_gain(watched: LimitedSupply, unlimited: Program, clock: Clock | None) -> float:
     """How far past the big Ms an endless gain must be followed to outweigh every cost of a set-up or a shipment."""
-    totals = watched.over(ungated)
-    near, far = (_lp(ungated.with_rows(totals, times * watched.near), clock) for times in (_FAR, 2 * _FAR))
+    totals = watched.over(unlimited)
+    near, far = (_lp(unlimited.with_rows(totals, times * watched.near), clock) for times in (_FAR, 2 * _FAR))
     if not (gain := (near.bound - far.bound) / _FAR) > 0:
         return 0.0
-    return float(np.abs(ungated.cost[ungated.integer]).sum()) / gain
+    return float(np.abs(unlimited.cost[unlimited.integer]).sum()) / gain
 
 
-def _pull_of_own_variables(compiled: Compiled, watched: LimitedSupply) -> Array:
+def _share_by_own_variable(compiled: Compiled, watched: LimitedSupply) -> Array:
     """By column: the share of a big M that a unit of one of the user's own variables can call for, through some row."""
     program = compiled.program
     ours = {id(component) for block in compiled.blocks for component in block.library_components}
@@ -197,18 +198,18 @@ def _pull_of_own_variables(compiled: Compiled, watched: LimitedSupply) -> Array:
     return pull * (is_own & has_reason)
 
 
-def _crowding_by_own_variables(
-    compiled: Compiled, ungated: Program, watched: LimitedSupply, clock: Clock | None
+def _share_for_own_variables(
+    compiled: Compiled, unlimited: Program, watched: LimitedSupply, clock: Clock | None
 ) -> float:
     """The most that the user's variables can call for in any plan, though the cheapest LP may not show it."""
-    if not (pull := _pull_of_own_variables(compiled, watched)).any():
+    if not (pull := _share_by_own_variable(compiled, watched)).any():
         return 0.0
-    most = _lp(replace(ungated, cost=-np.pad(pull, (0, ungated.columns - len(pull)))), clock)
+    most = _lp(replace(unlimited, cost=-np.pad(pull, (0, unlimited.columns - len(pull)))), clock)
     return -most.bound if most.status == "optimal" else 0.0
 
 
 def room_needed(compiled: Compiled, program: Program, clock: Clock | None = None) -> float:
-    """By what factor the big Ms must grow to be well clear of what the program would do without any gates.
+    """By what factor the big Ms must grow to be well clear of what the program would do without them.
 
     A big M that is far too small can make a set-up not worth its cost, and then the solution comes nowhere near it.
     """
@@ -216,22 +217,22 @@ def room_needed(compiled: Compiled, program: Program, clock: Clock | None = None
     if not len(watched.near):
         return 1.0
     if program.missed.any():  # targets come first, and missing them without limit might seem to pay
-        least = _lp(replace(_without_gates(compiled, program), cost=program.missed), clock)
+        least = _lp(replace(_without_big_ms(compiled, program), cost=program.missed), clock)
         if least.x is None:
             return 1.0
-        program = program.with_rows(sparse.csr_array(program.missed[None]), np.array([least.bound * (1 + 1e-6)]))
-    ungated = _without_gates(compiled, program)
-    cheapest, crowding = _lp(ungated, clock), 0.0
+        program = program.with_rows(sparse.csr_array(program.missed[None]), np.array([least.bound * (1 + PLAN_ERROR)]))
+    unlimited = _without_big_ms(compiled, program)
+    cheapest, share = _lp(unlimited, clock), 0.0
     if cheapest.status == "unbounded":
         if _is_unbounded(compiled, _all_open(compiled, program), clock):
             raise Unbounded("the model is unbounded: once a lot is set up, its objective can improve without limit")
-        crowding = _crowding_of_endless_gain(watched, ungated, clock)
+        share = _share_for_endless_gain(watched, unlimited, clock)
     elif cheapest.x is not None:
-        crowding = float((watched.over(ungated) @ cheapest.x / watched.near).max())
+        share = float((watched.over(unlimited) @ cheapest.x / watched.near).max())
         # A far larger figure comes from a bound that stands for none. Only the cost can say what such a variable needs.
-        if (possible := _crowding_by_own_variables(compiled, ungated, watched, clock)) <= _FAR:
-            crowding = max(crowding, possible)
-    return 4 * crowding if crowding > 1 else 1.0
+        if (possible := _share_for_own_variables(compiled, unlimited, watched, clock)) <= _FAR:
+            share = max(share, possible)
+    return 4 * share if share > 1 else 1.0
 
 
 def room_for_better_plans(compiled: Compiled, solution: Solution, clock: Clock) -> float:
@@ -239,10 +240,10 @@ def room_for_better_plans(compiled: Compiled, solution: Solution, clock: Clock) 
     program, watched = compiled.program, watch(compiled)
     if not len(watched.near):
         return 1.0
-    limit = solution.objective - program.offset + 1e-6 * abs(solution.objective)
-    as_cheap = _without_gates(compiled, program).with_rows(sparse.csr_array(program.cost[None]), np.array([limit]))
-    crowding = _crowding_by_own_variables(compiled, as_cheap, watched, clock)
-    return 4 * crowding if crowding > 1 else 1.0
+    limit = solution.objective - program.offset + PLAN_ERROR * abs(solution.objective)
+    as_cheap = _without_big_ms(compiled, program).with_rows(sparse.csr_array(program.cost[None]), np.array([limit]))
+    share = _share_for_own_variables(compiled, as_cheap, watched, clock)
+    return 4 * share if share > 1 else 1.0
 
 
 def with_room(compiled: Compiled, factor: float) -> Compiled:
@@ -255,8 +256,8 @@ def with_room(compiled: Compiled, factor: float) -> Compiled:
 
 
 def _held_open(compiled: Compiled, solution: Solution) -> Program:
-    """The LP with a solution's whole numbers, in which the gates that they open have no big M."""
-    program = _opened(compiled.program, _gate_rows(compiled), solution.x)
+    """The LP with a solution's whole numbers, in which the set-ups and shipments that it makes have no big M."""
+    program = _opened(compiled.program, _big_m_rows(compiled), solution.x)
     whole, low, high = np.flatnonzero(program.integer), program.low.copy(), program.high.copy()
     low[whole] = high[whole] = np.round(solution.x[whole])
     return replace(program, low=low, high=high, integer=np.zeros(program.columns, dtype=bool))
@@ -268,8 +269,8 @@ def gains_without_end(compiled: Compiled, solution: Solution, clock: Clock) -> b
 
 
 def repriced(compiled: Compiled, solution: Solution) -> Solution:
-    """The solution with the duals of an LP without its open gates, since a tight big M would take their prices."""
-    if solution.duals is None or not len(_gate_rows(compiled)):
+    """The solution with the duals of an LP without the big Ms of its set-ups, since a tight one would get a price."""
+    if solution.duals is None or not len(_big_m_rows(compiled)):
         return solution
     held = _held_open(compiled, solution)
     priced = Optimizer(held, compiled.curves).solve()

@@ -20,6 +20,7 @@ from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, LinearS
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import FLOAT_ERROR, NOTHING
 from pyomo_stochplan.blocks.base import LibraryBlockData, Term, entries, freed, lies_within
 from pyomo_stochplan.blocks.formulation.reach import check_lanes
 from pyomo_stochplan.blocks.lane_block import LaneBlockData
@@ -175,7 +176,7 @@ class Compiled:
         self._hold_idle_switches(cost, matrix, low, high, integer)
         ties = self._ties(low[:n], high[:n])
         offset = float(form.c_offset[0]) - constant
-        offset = 0.0 if abs(offset) <= 1e-14 * abs(constant) else offset  # the rounding of that difference
+        offset = 0.0 if abs(offset) <= FLOAT_ERROR * abs(constant) else offset  # the rounding of that difference
         return Program(cost, offset, matrix, low, high, integer, ties, np.zeros(n), self.constraints, constant)
 
     def _restore_ranges(self, low: Array, width: Array) -> None:
@@ -251,7 +252,7 @@ class Compiled:
             shipped = terms.constant + sum(
                 weight * values[v] for weight, v in zip(terms.linear_coefs, terms.linear_vars)
             )
-            values[switch] = float(shipped > 1e-9)
+            values[switch] = float(shipped > NOTHING)
         return values
 
     def load(self, x: Array) -> None:
@@ -259,4 +260,4 @@ class Compiled:
         for variable, value in zip(self.variables, x.tolist()):
             variable.set_value(value, skip_validation=True)
         for switch, volume in self._idle:
-            switch.set_value(float(pyo.value(volume) > 1e-9))
+            switch.set_value(float(pyo.value(volume) > NOTHING))

@@ -128,7 +128,9 @@ def _least_shortfall(compiled: Compiled, options: SolveOptions, clock: Clock) ->
             restore()
             return found if clock.left else (found[0], found[1], replace(found[2], bound=math.nan))
         found, restore = (elastic, optimizer, closest), restorer(compiled.sites)
-        if not limited or (closest and (closest.objective <= elastic.error or not watch(compiled).crowded(closest.x))):
+        if not limited or (
+            closest and (closest.objective <= elastic.error or not watch(compiled).is_near_a_big_m(closest.x))
+        ):
             break
     assert found is not None
     return found
@@ -189,7 +191,7 @@ def _widening(compiled: Compiled, options: SolveOptions, start: tuple[Array, Arr
     roomy = with_room(compiled, room_needed(compiled, compiled.program, clock))
     found, widenings = _attempt(roomy, options, clock, start), iter(WIDENINGS)
     factor = 1.0 if found[2] else room_for_better_plans(found[0], found[1], clock)
-    while factor > 1 or watch(found[0]).crowded(found[1].x):
+    while factor > 1 or watch(found[0]).is_near_a_big_m(found[1].x):
         if not clock.left:
             return _unproved(found)
         if (growth := next(widenings, None)) is None or gains_without_end(found[0], found[1], clock):

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import FLOAT_ERROR, PLAN_ERROR, SOLVER_ERROR
 from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.search.audit import beyond_the_solver
@@ -20,7 +21,8 @@ from pyomo_stochplan.solving.general.compiled import Compiled
 
 _WIDEST = 2e12
 """The most by which a fixed quantity may exceed an item's largest demand, as measured on small chains."""
-_UNMET, _NO_DEMAND, _AMPLE = 1e-6, 1e-7, 1e6
+_AMPLE = 1e6
+"""An opening stock of so many times an item's demand covers it, whatever the solver sees of that demand."""
 
 
 def _needs(compiled: Compiled, program: Program, site: Site) -> Array:
@@ -28,11 +30,11 @@ def _needs(compiled: Compiled, program: Program, site: Site) -> Array:
     data = site.data
     opening = program.low[compiled.columns(site.block.initial_inventory.values())] if site.is_window else data.opening
     largest = data.demand.mean.max(axis=1)
-    return np.where((largest > _NO_DEMAND) & (opening < _AMPLE * largest), largest, 0.0)
+    return np.where((largest > SOLVER_ERROR) & (opening < _AMPLE * largest), largest, 0.0)
 
 
-def swamped_rows(compiled: Compiled, program: Program) -> Array:
-    """The balances of the items whose demand is swamped. `program` is the model's, perhaps with a state's bounds."""
+def tiny_demand_rows(compiled: Compiled, program: Program) -> Array:
+    """The balances of the items whose demand is tiny. `program` is the model's, perhaps with a state's bounds."""
     by_site = [_needs(compiled, program, site).repeat(site.data.length) for site in compiled.sites]
     needs = np.concatenate([[], *by_site])
     if np.abs(forced(program.low, program.high)).max(initial=0) <= _WIDEST * needs[needs > 0].min(initial=np.inf):
@@ -48,14 +50,14 @@ def refusal(program: Program, rows: Array) -> SolveError:
 
 
 def checked(compiled: Compiled, solution: Solution, may_fall_short: bool) -> Solution:
-    """The solution, if it meets all demand that is swamped. A search among whole numbers then proves no bound."""
+    """The solution, if it meets all the tiny demand. A search among whole numbers then proves no bound."""
     program = compiled.program
-    if not len(rows := swamped_rows(compiled, program)):
+    if not len(rows := tiny_demand_rows(compiled, program)):
         return solution
     n, x = program.columns, solution.x
     values = np.append(x, program.matrix @ x)
-    rounding = 1e-15 * np.append(np.abs(x), abs(program.matrix) @ np.abs(x))
+    rounding = FLOAT_ERROR / 10 * np.append(np.abs(x), abs(program.matrix) @ np.abs(x))
     excess = np.maximum(program.low - values, values - program.high) - rounding
-    if not may_fall_short and excess.max() > _UNMET * np.abs(program.low[n + rows]).max():
+    if not may_fall_short and excess.max() > PLAN_ERROR * np.abs(program.low[n + rows]).max():
         raise refusal(program, rows)
     return replace(solution, bound=np.nan) if program.integer.any() or may_fall_short else solution

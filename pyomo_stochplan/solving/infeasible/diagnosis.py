@@ -14,6 +14,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.constraint import ConstraintData
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import PLAN_ERROR
 from pyomo_stochplan.blocks.base import entries
 from pyomo_stochplan.blocks.formulation.lot_limits import limits_set_by_user
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
@@ -58,8 +59,8 @@ def _user_edits(elastic: Elastic) -> list[_Edit]:
         for row, constraint in enumerate(compiled.constraints)
         if id(constraint.parent_component()) not in ours
     ]
-    for limit, gate in (pair for block in compiled.blocks for pair in limits_set_by_user(block)):
-        edits += [_Edit(limit.name, (row,)) for row in _rows(elastic, [gate])]
+    for limit, constraint in (pair for block in compiled.blocks for pair in limits_set_by_user(block)):
+        edits += [_Edit(limit.name, (row,)) for row in _rows(elastic, [constraint])]
     set_by_library = {id(v) for site in compiled.sites for lane in site.lanes_in for v, _, _ in lane.closed_variables}
     ledgers = [block.user_ledger for block in compiled.blocks if isinstance(block, ProblemBlockData)]
     set_by_library |= {id(carried.opening) for ledger in ledgers for carried in ledger.carried}
@@ -134,7 +135,7 @@ def _culprits(elastic: Elastic, edits: list[_Edit], shortfall: float) -> list[st
     try:
         keep([])
         without = optimizer.least_shortfall()
-        if without is None or (allowed := without.objective * (1 + 1e-6) + elastic.error) >= shortfall:
+        if without is None or (allowed := without.objective * (1 + PLAN_ERROR) + elastic.error) >= shortfall:
             return []
         engine.cap(program.missed, allowed)
         return [edit.name for edit in _conflict([], edits, fails, False)]

@@ -11,6 +11,7 @@ from pyomo.core.base.block import BlockData
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SUM_ERROR
 from pyomo_stochplan.blocks.base import LibraryBlockData, Target
 from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.blocks.two_stage_block import TwoStageBlockData
@@ -150,7 +151,7 @@ class Elastic:
     @property
     def error(self) -> float:
         """A total shortfall up to this is the solver's rounding."""
-        return float(self._error.max(initial=1e-12))
+        return float(self._error.max(initial=SUM_ERROR))
 
     def is_short(self, x: Array) -> bool:
         """Whether a solution misses any target."""

@@ -41,6 +41,7 @@ from pyomo_stochplan.solving.options import SolveOptions, checked_options
 from pyomo_stochplan.solving.users_model import load, load_suffixes, solve_model
 
 _AN_INSTANT = 1e-9
+"""Seconds. Pyomo allows a time limit of zero, and `solve` does not."""
 """Seconds. Pyomo allows a time limit of 0."""
 
 

@@ -22,7 +22,7 @@ from pyomo_stochplan.problems.derived.lost_sales import least_lost, required_aft
 from pyomo_stochplan.problems.service import FillRate, fill_rate_supply
 from pyomo_stochplan.solving.general.big_m import room_needed
 from pyomo_stochplan.solving.general.compiled import Compiled
-from pyomo_stochplan.solving.general.tiny_demand import refusal, swamped_rows
+from pyomo_stochplan.solving.general.tiny_demand import refusal, tiny_demand_rows
 from pyomo_stochplan.solving.infeasible.diagnosis import explain
 from pyomo_stochplan.solving.infeasible.elastic import Elastic
 
@@ -246,7 +246,7 @@ class Window:
     def check_resolution(self, moving: Moving, values: Array) -> None:
         """Refuse a state in which some demand is too small to see beside a fixed quantity."""
         low, high = moving.bounds(self.program, values)
-        if len(rows := swamped_rows(self.compiled, dataclasses.replace(self.program, low=low, high=high))):
+        if len(rows := tiny_demand_rows(self.compiled, dataclasses.replace(self.program, low=low, high=high))):
             raise refusal(self.compiled.program, rows)
 
     def room_needed(self, moving: Moving, values: Array) -> float:

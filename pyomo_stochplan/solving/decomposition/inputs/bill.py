@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan.engine.tolerances import CANCELLATION
 from pyomo_stochplan.solving.decomposition.inputs.entries import Entries, numbered
 from pyomo_stochplan.solving.decomposition.plant import Bill, Plant, Rows
 
@@ -56,7 +57,7 @@ def echelon_limits(
     `floor` and `enough` are those of each item by itself. A floor is negative where there is spare stock.
     """
     count, periods = floor.shape
-    noise = 1e-13 * np.abs(np.where(np.isfinite(floor), floor, 0)).max(axis=1)
+    noise = CANCELLATION * np.abs(np.where(np.isfinite(floor), floor, 0)).max(axis=1)
     enough = np.where(enough > 0, enough, floor.max(axis=1))
     own_floor = floor
     floor, pushed, shortest = floor.copy(), np.zeros(count), np.full(count, periods)

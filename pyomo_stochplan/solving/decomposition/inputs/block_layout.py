@@ -126,13 +126,13 @@ def _broken_balances(layout: BlockLayout, linear: Linear) -> Array:
 def lot_limits(layout: BlockLayout, linear: Linear) -> Array:
     """By route and period, the M of a row `production <= M setup`; NaN where there is no such row."""
     limits = np.full(layout.production.shape, np.nan)
-    gated = (layout.needs_setup >= 0) & (layout.production >= 0) & (layout.setup >= 0)
-    if gated.any():
-        rows = layout.needs_setup[gated]
-        on_quantity, on_setup = (linear.matrix[rows, table[gated]] for table in (layout.production, layout.setup))
+    has_big_m = (layout.needs_setup >= 0) & (layout.production >= 0) & (layout.setup >= 0)
+    if has_big_m.any():
+        rows = layout.needs_setup[has_big_m]
+        on_quantity, on_setup = (linear.matrix[rows, table[has_big_m]] for table in (layout.production, layout.setup))
         plain = (np.diff(linear.matrix.indptr)[rows] == 2) & (on_quantity == 1) & (on_setup < 0)
         plain &= (linear.row_high[rows] == 0) & (linear.row_low[rows] == -np.inf)
-        limits[gated] = np.where(plain, -on_setup, np.nan)
+        limits[has_big_m] = np.where(plain, -on_setup, np.nan)
     return limits
 
 

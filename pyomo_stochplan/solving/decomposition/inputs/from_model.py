@@ -12,7 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SAME, SUM_ERROR
 from pyomo_stochplan.engine.program import Program
+from pyomo_stochplan.engine.tolerances import CANCELLATION
 from pyomo_stochplan.solving.decomposition.driver import Ties
 from pyomo_stochplan.solving.decomposition.inputs.bill import echelon_limits, net_of_parents
 from pyomo_stochplan.solving.decomposition.inputs.block_layout import BlockLayout, Linear, at, intact_items, lot_limits
@@ -45,7 +47,10 @@ def _rows_to_bounds(linear: Linear, kept: Array, quantity: Array) -> None:
     linear.matrix.data[entry[turned]] = 0
     linear.matrix.eliminate_zeros()
     whole = linear.integer
-    linear.low[whole], linear.high[whole] = np.ceil(linear.low[whole] - 1e-12), np.floor(linear.high[whole] + 1e-12)
+    linear.low[whole], linear.high[whole] = (
+        np.ceil(linear.low[whole] - SUM_ERROR),
+        np.floor(linear.high[whole] + SUM_ERROR),
+    )
 
 
 def _hold_useless(linear: Linear, candidates: Array) -> None:
@@ -76,7 +81,7 @@ def _simplified(program: Program, layout: BlockLayout) -> Linear:
         _rows_to_bounds(linear, kept, _marked(n, layout.production))
         _hold_useless(linear, _marked(n, layout.setup))
     _take_out_constants(linear, stock)
-    noise = 1e-9 * (abs(program.matrix) @ np.abs(np.where(linear.constant, linear.low, 0.0)))
+    noise = SAME * (abs(program.matrix) @ np.abs(np.where(linear.constant, linear.low, 0.0)))
     unmet = (np.diff(matrix.indptr) == 0) & ((linear.row_low > noise) | (linear.row_high < -noise))
     if unmet.any() or (linear.low > linear.high).any():
         raise Undecided("the model's bounds contradict each other")
@@ -124,7 +129,7 @@ class ModelPlant:
     def _supply_for(self, stock: Array) -> Array:
         """The supply that gives some net stock. A rounding error must not call for an order."""
         supply = stock - self._unordered
-        noise = 1e-13 * np.maximum.accumulate(np.abs(self._unordered), axis=1)
+        noise = CANCELLATION * np.maximum.accumulate(np.abs(self._unordered), axis=1)
         return np.where(np.abs(supply) <= noise, 0.0, supply)
 
     def _shared(self, most: Array, limits: Array) -> tuple[sparse.csr_array, Array, Array]:
@@ -135,14 +140,16 @@ class ModelPlant:
         """
         linear, layout, intact = self._linear, self.layout, self.intact
         count, lengths = linear.matrix.shape[0], np.diff(linear.matrix.indptr)
-        gates = layout.needs_setup[self._routes]
-        alone = (at(lengths, gates, 0) == 1) & (self._quantity >= 0) & (self._setup < 0)
-        idle = np.where(alone, at(linear.row_high, gates, 0.0), np.nan_to_num(limits, nan=-1.0)) >= most * (1 - 1e-12)
+        big_m_rows = layout.needs_setup[self._routes]
+        alone = (at(lengths, big_m_rows, 0) == 1) & (self._quantity >= 0) & (self._setup < 0)
+        idle = np.where(alone, at(linear.row_high, big_m_rows, 0.0), np.nan_to_num(limits, nan=-1.0)) >= most * (
+            1 - SUM_ERROR
+        )
         owned = [
             table[intact]
             for table in (layout.balance, layout.covers_deficit, layout.within_stock, layout.stays_offered)
         ]
-        shared = ~_marked(count, *owned, gates[idle]) & (lengths > 0)
+        shared = ~_marked(count, *owned, big_m_rows[idle]) & (lengths > 0)
 
         ordered = self._quantity >= 0
         bounded = ordered & ((linear.low[self._quantity] > 0) | np.isfinite(linear.high[self._quantity]))
@@ -201,7 +208,7 @@ class ModelPlant:
             on_setup=of(self._setup),
             on_supply=on_supply,
             offset=self._program.offset + constants + float((linear.cost[stock] * self._unordered).sum()),
-            parked=_marked(len(linear.cost), *of_others)[extras],
+            of_master_items=_marked(len(linear.cost), *of_others)[extras],
         )
 
     def _limited(self, plant: Plant) -> Plant:

@@ -6,7 +6,9 @@ import numpy as np
 from scipy import special
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SAME
 from pyomo_stochplan.demand.batch import DemandBatch
+from pyomo_stochplan.engine.tolerances import CANCELLATION
 from pyomo_stochplan.problems.derived.arrays import PlanningData, period_floor, supply_floor
 from pyomo_stochplan.solving.decomposition.inputs.entries import Entries, numbered
 from pyomo_stochplan.solving.decomposition.plant import Extras, Plant, Rows
@@ -44,7 +46,7 @@ class _SharedRows:
 def _beyond(level: Array, free: Array) -> Array:
     """What must be ordered to reach a level of supply. A rounding error must not call for an order."""
     difference = level - free
-    return np.where(np.abs(difference) <= 1e-13 * np.abs(free), 0.0, difference)
+    return np.where(np.abs(difference) <= CANCELLATION * np.abs(free), 0.0, difference)
 
 
 def _limits(data: PlanningData) -> Array:
@@ -149,7 +151,7 @@ def _tangents(demand: DemandBatch, fractile: Array) -> tuple[Array, Array]:
         slopes.append(np.minimum(1 - demand.cdf(point), slopes[-1]))
         heights.append(demand.shortage(point) + slopes[-1] * point)
     weight, area = (-np.diff(np.stack(table, axis=1), axis=1, append=0.0) for table in (slopes, heights))
-    counted = weight > 1e-9
+    counted = weight > SAME
     return np.where(counted, area / np.where(counted, weight, 1.0), 0.0), weight * counted
 
 

@@ -11,8 +11,10 @@ from scipy.optimize import Bounds, minimize
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._threads import one_thread
+from pyomo_stochplan._tolerances import SAME
 from pyomo_stochplan.engine.backends.growing_lp import GrowingProgram, Vertex
 from pyomo_stochplan.engine.clock import Clock
+from pyomo_stochplan.engine.tolerances import CANCELLATION, NEAR_SOLVER_ERROR
 from pyomo_stochplan.solving.decomposition.plant import TOLERANCE, NoPlanExists, Rows, Stuck, TimeIsUp
 
 Response = Callable[[Array], tuple[float, Array]]
@@ -86,7 +88,7 @@ def climb_prices(respond: Response, rows: Rows, clock: Clock, start: Array | Non
         return -value, -slope
 
     bounds = Bounds(np.where(rows.equality, -HIGHEST_PRICE, 0.0), HIGHEST_PRICE)
-    options = {"maxfun": passes, "maxcor": 20, "maxls": 8, "ftol": 1e-13, "gtol": 1e-9}
+    options = {"maxfun": passes, "maxcor": 20, "maxls": 8, "ftol": CANCELLATION, "gtol": SAME}
     with one_thread(), suppress(TimeIsUp):
         _sign_steps(climb, rows, steps)
         for _ in range(4):
@@ -119,7 +121,7 @@ class BoxedProgram:
 
     def __init__(self, rows: Rows, load: Array, centre: Array, width: Array, is_exact: bool) -> None:
         """`load` is what the items put on the rows while all their columns are zero."""
-        tolerance, relative = (TOLERANCE / 10, 1e-13) if is_exact else (100 * TOLERANCE, 1e-8)
+        tolerance, relative = (TOLERANCE / 10, CANCELLATION) if is_exact else (100 * TOLERANCE, NEAR_SOLVER_ERROR)
         self.rows, self.program = rows, GrowingProgram(tolerance)
         count, room, extras = len(load), rows.limit - load, rows.extras
         self._allowance = 10 * tolerance + relative * np.abs(rows.limit)

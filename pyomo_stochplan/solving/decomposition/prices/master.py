@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import PLAN_ERROR
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.solving.decomposition.plant import TOLERANCE, Extras, NoPlanExists, Plant, TimeIsUp
 from pyomo_stochplan.solving.decomposition.prices.ascent import BoxedProgram, check_for_proof
@@ -204,7 +205,9 @@ class Master:
 
     def _add_best(self, plans: ItemPlans, gain: Array) -> int:
         """Give the LP the plans that gain the most, and say how many of them were new."""
-        items = np.flatnonzero((gain > 1e-6) & (True if self._own_rows is None else ~self._own_rows.broken(plans)))
+        items = np.flatnonzero(
+            (gain > PLAN_ERROR) & (True if self._own_rows is None else ~self._own_rows.broken(plans))
+        )
         items = items[np.argsort(-gain[items], kind="stable")[: self._batch]]
         known = len(self.pool.item)
         starts, rows, load = self.pool.add(plans, items)
@@ -219,12 +222,12 @@ class Master:
     def _add_mended(self, own_rows: ItemRules, plans: ItemPlans, in_use: Array) -> int:
         """The same for a few items whose cheapest plans break their own rows, which takes HiGHS."""
         promise = np.where(own_rows.broken(plans), in_use - plans.value, 0.0)
-        items = np.argsort(-promise, kind="stable")[: min(_MENDED_AT_A_TIME, int((promise > 1e-6).sum()))]
+        items = np.argsort(-promise, kind="stable")[: min(_MENDED_AT_A_TIME, int((promise > PLAN_ERROR).sum()))]
         self._work += len(items) * _WORK_OF_MENDING
         mended = own_rows.mended(plans, items)[0]
         return self._add_best(mended, in_use - mended.value)
 
-    def add_shaken(self, prices: Array, size: float, generator: np.random.Generator) -> None:
+    def add_perturbed(self, prices: Array, size: float, generator: np.random.Generator) -> None:
         """Add the plans that are best at prices a little off these, as far as they are nearly the best at these."""
         plans = self.pricer.plans(self.pricer.plant.rows.valid(prices + size * generator.standard_normal(len(prices))))
         self._add_best(plans, self.pool.key_value(plans.prices) - plans.value)

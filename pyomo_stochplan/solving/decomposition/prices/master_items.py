@@ -1,6 +1,6 @@
-"""Items that the kernels cannot take, whose variables are extras. HiGHS plans each of them at the master's prices.
+"""Items that stay in the master, since the kernels cannot take them. HiGHS plans each at the prices.
 
-The master relaxes their set-ups, and so its bound all but ignores what those cost. This puts that right.
+The master relaxes their set-ups, and so its bound all but ignores what those cost. Planning them here raises it.
 """
 
 from __future__ import annotations
@@ -20,17 +20,19 @@ from pyomo_stochplan.solving.decomposition.prices.master import Pricer
 from pyomo_stochplan.solving.decomposition.setups.subproblem import plain_program
 
 
-def plan_parked(plant: Plant, parked: Array, prices: Array, solve: Callable[[Program], Run]) -> tuple[float, Array]:
-    """A bound on the plant's cost, and values for the `parked` extras and those tied to them; NaN for the others.
+def plan_master_items(
+    plant: Plant, of_master_items: Array, prices: Array, solve: Callable[[Program], Run]
+) -> tuple[float, Array]:
+    """A bound on the plant's cost, and values for the extras `of_master_items` and those tied to them, else NaN.
 
-    Rows that read nothing but extras tie them into parts. The parts with a parked extra keep those rows, and all other
-    rows are charged at the prices.
+    Rows that read nothing but extras tie them into parts. The parts with such an extra keep those rows, and all
+    other rows are charged at the prices.
     """
-    rows, extras, count = plant.rows, plant.rows.extras, len(parked)
+    rows, extras, count = plant.rows, plant.rows.extras, len(of_master_items)
     of_extras = np.bincount(np.append(plant.on_order.indices, plant.on_setup.indices), minlength=len(prices)) == 0
     ties = sparse.diags_array(of_extras * 1.0) @ extras.matrix != 0
     _, part = csgraph.connected_components(sparse.block_array([[None, ties.T], [ties, None]]), directed=False)
-    labels = np.unique(part[:count][parked])
+    labels = np.unique(part[:count][of_master_items])
     planned, kept = np.split(np.isin(part, labels), [count])
 
     prices = np.where(kept, 0.0, prices)

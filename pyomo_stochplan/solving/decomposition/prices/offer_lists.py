@@ -90,7 +90,7 @@ class Choices:
     def least_load(self, weights: Array) -> float:
         return replace(self, cost=np.zeros(len(self.cost))).respond(weights)[0]
 
-    def shaken(self, amount: float) -> Choices:
+    def perturbed(self, amount: float) -> Choices:
         """The same with each cost moved a little at random, which smooths the bound where many choices tie."""
         return replace(self, cost=self.cost + amount * np.random.default_rng(0).uniform(-1, 1, len(self.cost)))
 
@@ -162,7 +162,7 @@ class AllChoices:
         free = self.items._replace(has_shortage=np.zeros_like(self.items.has_shortage))
         return AllChoices(self.columns, free, np.where(np.isinf(self.cost), np.inf, 0.0)).respond(weights)[0]
 
-    def shaken(self, amount: float) -> AllChoices:
+    def perturbed(self, amount: float) -> AllChoices:
         """The same with each cost moved a little at random, which smooths the bound where many choices tie."""
         return replace(self, cost=self.cost + amount * self.columns.noise.reshape(self.cost.shape))
 

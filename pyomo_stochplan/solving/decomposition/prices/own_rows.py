@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SOLVER_ERROR
 from pyomo_stochplan.engine.backends.highs import Run
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.solving.decomposition.plant import NoPlanExists, Plant, PlantPlan, Stuck, TimeIsUp
@@ -52,7 +53,7 @@ class OwnRows:
         """By item, whether its plan breaks one of its own rows."""
         plant = self._plant
         excess = plant.on_order @ plans.quantity.ravel() + plant.on_setup @ plans.setups.ravel() - plant.rows.limit
-        wrong = (np.where(plant.rows.equality, np.abs(excess), excess) > 1e-7) & ~self.shared
+        wrong = (np.where(plant.rows.equality, np.abs(excess), excess) > SOLVER_ERROR) & ~self.shared
         return np.bincount(self._owner[wrong], minlength=len(plant.floor)) > 0
 
     def mended(self, plans: ItemPlans, items: Array) -> tuple[ItemPlans, float]:

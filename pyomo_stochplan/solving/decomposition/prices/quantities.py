@@ -9,7 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import PLAN_ERROR, SAME, SUM_ERROR
 from pyomo_stochplan.engine.clock import Clock
+from pyomo_stochplan.engine.tolerances import CANCELLATION, OBJECTIVE_ERROR
 from pyomo_stochplan.solving.decomposition.plant import (
     TOLERANCE,
     NoPlanExists,
@@ -24,8 +26,8 @@ from pyomo_stochplan.solving.decomposition.prices.offer_lists import AllChoices,
 
 _FEW_ENTRIES = 4000
 """HiGHS takes milliseconds for an LP of this many columns, so its prices need not be estimated first."""
-_SHAKES = ((0.2, 30, 25), (0.04, 0, 25), (0.008, 0, 25))
-"""By how much costs are shaken, and for how many sign steps and passes of L-BFGS-B."""
+_PERTURBATIONS = ((0.2, 30, 25), (0.04, 0, 25), (0.008, 0, 25))
+"""By how much costs are perturbed, and for how many sign steps and passes of L-BFGS-B."""
 _NARROW, _WIDE, _MOST_BOXES = 0.008, 1.0, 200
 
 
@@ -59,7 +61,7 @@ def _within_box(choices: Choices, rows: Rows, centre: Array, width: Array, clock
     # Each slice is measured by its load, so that the tolerance of a reduced cost means the same for all.
     unit = np.zeros(len(key))
     np.maximum.at(unit, owner, abs(moves).sum(axis=0))
-    unit[unit <= 1e-12] = 1.0
+    unit[unit <= SUM_ERROR] = 1.0
     size = merged.size * unit
 
     box = BoxedProgram(rows, merged.respond(centre)[1], centre, width, is_exact=True)
@@ -76,7 +78,7 @@ def _within_box(choices: Choices, rows: Rows, centre: Array, width: Array, clock
     shares = np.zeros(len(merged.offer))
     shares[others] = vertex.x[columns] / size[owner]
     shares[key] = 1 - np.bincount(owner, shares[others], len(key))
-    shares[(shares < 0) | ((shares < 1e-9) & (shares * size[merged.owner] < 1e-11))] = 0
+    shares[(shares < 0) | ((shares < SAME) & (shares * size[merged.owner] < OBJECTIVE_ERROR))] = 0
     shares /= np.bincount(merged.owner, shares, len(key))[merged.owner]
     quantity = choices.quantities(shares[stand_in])
     return _Step(quantity, vertex.x[box.extras], box.prices(vertex), box.pressed(vertex), box.width)
@@ -106,9 +108,9 @@ def _optimum(
 
 
 def _estimate(choices: AllChoices | Choices, rows: Rows, clock: Clock, prices: Array | None = None) -> Array:
-    """Prices near the best. The costs are shaken less and less, so that the climb does not stall where choices tie."""
-    for amount, steps, passes in _SHAKES:
-        prices = climb_prices(choices.shaken(amount).respond, rows, clock, prices, steps, passes)
+    """Prices near the best. The costs are perturbed less and less, so that the climb does not stall at ties."""
+    for amount, steps, passes in _PERTURBATIONS:
+        prices = climb_prices(choices.perturbed(amount).respond, rows, clock, prices, steps, passes)
         check_for_proof(choices.least_load, rows, prices)
     assert prices is not None
     return prices
@@ -150,7 +152,7 @@ class Quantities:
         The search starts within `width` of the prices, and raises `NoPlanExists` once the cost must pass the cutoff.
         """
         choices, rows = self._problem(setups, extras)
-        broken = self._plant.counts_setups & (np.where(rows.equality, -np.abs(rows.limit), rows.limit) < -1e-6)
+        broken = self._plant.counts_setups & (np.where(rows.equality, -np.abs(rows.limit), rows.limit) < -PLAN_ERROR)
         if broken.any():
             raise NoPlanExists(prices + broken * 100 * (1 + np.abs(prices)))
         fixed = self._plant.offset + float(self._plant.setup_cost[setups].sum())
@@ -167,7 +169,9 @@ class Quantities:
         choices: AllChoices | Choices
         choices, rows = self._problem(plan.setups, plan.extras)
         for on_quantity, on_extras in objectives:
-            margin = TOLERANCE * self._columns.sizes @ (1 + np.abs(prices) / 1000) + 1e-13 * _largest_cost(choices)
+            margin = TOLERANCE * self._columns.sizes @ (1 + np.abs(prices) / 1000) + CANCELLATION * _largest_cost(
+                choices
+            )
             face, rows = choices.near(prices, margin), _optimal_face(rows, prices)
             if not len(face.size):
                 break

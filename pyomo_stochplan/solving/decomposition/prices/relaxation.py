@@ -10,14 +10,17 @@ from functools import partial
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import PLAN_ERROR, SAME, SUM_ERROR
 from pyomo_stochplan.engine.backends.highs import Run
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.program import Program
+from pyomo_stochplan.engine.settings import DEFAULT_GAP
+from pyomo_stochplan.engine.tolerances import ROUGH_GAP
 from pyomo_stochplan.solving.decomposition.inputs.standard_units import without_noise
 from pyomo_stochplan.solving.decomposition.plant import NoPlanExists, Plant, Stuck
 from pyomo_stochplan.solving.decomposition.prices.ascent import check_for_proof, climb_prices
 from pyomo_stochplan.solving.decomposition.prices.master import Master, Pricer
-from pyomo_stochplan.solving.decomposition.prices.master_items import plan_parked
+from pyomo_stochplan.solving.decomposition.prices.master_items import plan_master_items
 from pyomo_stochplan.solving.decomposition.prices.own_rows import OwnRows
 from pyomo_stochplan.solving.decomposition.setups.incumbent import NODES, Incumbent
 from pyomo_stochplan.solving.decomposition.setups.selection import whole_extras_program
@@ -49,8 +52,8 @@ def _with_whole_limits(plant: Plant) -> Plant:
     if not whole.any():
         return plant
     weights = plant.on_setup.data
-    whole[plant.on_setup.indices[np.abs(weights - np.round(weights)) > 1e-12]] = False
-    limit = np.where(whole, np.floor(plant.rows.limit + 1e-6), plant.rows.limit)
+    whole[plant.on_setup.indices[np.abs(weights - np.round(weights)) > SUM_ERROR]] = False
+    limit = np.where(whole, np.floor(plant.rows.limit + PLAN_ERROR), plant.rows.limit)
     return replace(plant, rows=replace(plant.rows, limit=limit))
 
 
@@ -70,7 +73,7 @@ class Relaxation:
         exact = _with_whole_limits(self.rows.relaxed)
         plant = without_noise(exact)
         pricer, start = Pricer(plant), None if start is None else start[self.rows.shared]
-        passes, gap = (_PASSES_WITH_A_BILL, _GAP_WITH_A_BILL) if plant.bill else (_PASSES, max(known.gap / 100, 1e-9))
+        passes, gap = (_PASSES_WITH_A_BILL, _GAP_WITH_A_BILL) if plant.bill else (_PASSES, max(known.gap / 100, SAME))
         steps = _SIGN_STEPS if start is None else 0
         prices = climb_prices(pricer.respond, plant.rows, share_of(clock, 0.3), start, steps, passes)
         check_for_proof(pricer.least_load, plant.rows, prices)
@@ -81,8 +84,8 @@ class Relaxation:
             known.bound = max(known.bound, safe_bound(exact, self.mix.prices)[0])
         if not self.rows.shared.all():
             self._heed_own_rows(pricer)
-        if exact.parked is not None and (exact.parked & exact.rows.extras.integer).any():
-            self._plan_parked(exact, exact.parked)
+        if exact.of_master_items is not None and (exact.of_master_items & exact.rows.extras.integer).any():
+            self._plan_master_items(exact, exact.of_master_items)
         extras = self.master.rows.extras
         if (extras.integer & (extras.low < extras.high)).any():
             self._make_extras_whole(generator)
@@ -102,7 +105,7 @@ class Relaxation:
         before = self.master.rows
         self.master.set_limits(before.limit - distance * (rows & ~before.equality))
         try:
-            self.mix = self.master.solve(share_of(self._clock, 0.3), 1e-5)
+            self.mix = self.master.solve(share_of(self._clock, 0.3), ROUGH_GAP)
         except (NoPlanExists, Stuck):
             self.master.set_limits(before.limit)
             return False
@@ -116,32 +119,32 @@ class Relaxation:
         self._known.bound = max(self._known.bound, bound + rise)
         master = Master(pricer, key, self.rows)
         with suppress(Stuck):
-            self.mix, self.master = master.solve(share_of(self._clock, 0.4), 1e-6), master
+            self.mix, self.master = master.solve(share_of(self._clock, 0.4), DEFAULT_GAP), master
 
-    def _solve_parked(self, program: Program) -> Run:
+    def _solve_master_item(self, program: Program) -> Run:
         """Measured: HiGHS soon proves an item with set-ups alone, and would take seconds for one with whole lots."""
         has_lots = bool((program.high[: program.columns][program.integer] > 1).any())
         return self._known.run_highs(program, 0.01, NODES if has_lots else 5 * NODES, is_small=has_lots)
 
-    def _plan_parked(self, plant: Plant, parked: Array) -> None:
+    def _plan_master_items(self, plant: Plant, of_master_items: Array) -> None:
         """Hold the integers of the items that stay in the master where HiGHS puts them, if the others can then fit."""
         prices = safe_bound(plant, self.mix.prices)[1]
-        bound, values = plan_parked(plant, parked, prices, self._solve_parked)
+        bound, values = plan_master_items(plant, of_master_items, prices, self._solve_master_item)
         self._known.bound = max(self._known.bound, bound)
         before = self.master.rows
         self.master.set_extras(before.holding(values).extras)
         try:
-            self.mix = self.master.solve(share_of(self._clock, 0.3), 1e-6)
+            self.mix = self.master.solve(share_of(self._clock, 0.3), DEFAULT_GAP)
         except (NoPlanExists, Stuck):
             self.master.set_extras(before.extras)
 
     def _make_extras_whole(self, generator: np.random.Generator) -> None:
         master, mix = self.master, self.mix
         for size in (0.1, 0.3, 1.0) * 3:
-            master.add_shaken(mix.prices, size, generator)
-        run = self._known.run_highs(whole_extras_program(master, mix), max(self._known.gap / 10, 1e-5), NODES)
+            master.add_perturbed(mix.prices, size, generator)
+        run = self._known.run_highs(whole_extras_program(master, mix), max(self._known.gap / 10, ROUGH_GAP), NODES)
         if run.x is not None:
             self.mix = replace(mix, extras=run.x[: len(mix.extras)])
             master.set_extras(master.rows.holding(self.mix.extras).extras)
             with suppress(NoPlanExists, Stuck):
-                self.mix = master.solve(share_of(self._clock, 0.3), 1e-6)
+                self.mix = master.solve(share_of(self._clock, 0.3), DEFAULT_GAP)

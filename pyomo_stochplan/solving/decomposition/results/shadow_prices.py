@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SUM_ERROR
 from pyomo_stochplan.engine.backends.highs import Engine
 from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.problems.derived.arrays import PlanningData
@@ -39,7 +40,7 @@ def _of_plain_items(plant: Plant, plan: PlantPlan, prices: Array) -> Array:
     least = np.full((len(plant.floor), plant.periods + 1), np.inf)
     np.minimum.at(least, (plant.route_item[:, None], plant.arrival), np.where(is_open, charged, np.inf))
     reached = np.maximum.accumulate(np.maximum(plant.floor, 0), axis=1)
-    rises = np.diff(reached, prepend=0.0) > 1e-12 * reached
+    rises = np.diff(reached, prepend=0.0) > SUM_ERROR * reached
     unit = np.minimum.accumulate(least[:, :-1], axis=1)
     unit = np.where(rises & np.isfinite(unit), unit, 0.0)
     from_here = np.maximum.accumulate(unit[:, ::-1], axis=1)[:, ::-1]

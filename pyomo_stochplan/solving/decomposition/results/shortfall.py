@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import PLAN_ERROR, SAME, SOLVER_ERROR
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.errors import InfeasibleError, SolveError
@@ -41,7 +42,7 @@ class MissableTargets:
     def missed(self, plan: PlantPlan) -> Array:
         """By item and period."""
         missing = self.level - self.plant.supply(plan.quantity)
-        return np.where(~self._is_part & (missing > 1e-9 * self.level.max(axis=1, keepdims=True)), missing, 0.0)
+        return np.where(~self._is_part & (missing > SAME * self.level.max(axis=1, keepdims=True)), missing, 0.0)
 
     def softened(self) -> Plant:
         """The plant whose only cost is the total shortfall. A set-up that takes no capacity then needs no decision."""
@@ -91,14 +92,14 @@ def shortfall_table(missed: Array, items: Sequence[str], periods: Sequence[int])
 def binding_rows(closest: Found) -> Array:
     """The shared rows of which a little more would lessen the shortfall."""
     prices = np.zeros(0) if closest.open_prices is None else np.abs(closest.open_prices)
-    return np.flatnonzero(prices > 1e-7 * prices.max(initial=0))
+    return np.flatnonzero(prices > SOLVER_ERROR * prices.max(initial=0))
 
 
 def explanation(
     table: pd.DataFrame, closest: Found, is_proved: bool, limits: Sequence[str], culprits: Sequence[str] = ()
 ) -> InfeasibleError | SolveError:
     """The error for targets that cannot be met; or, unless that `is_proved`, for which no plan was found."""
-    is_proved = is_proved or closest.bound > 1e-6 * closest.cost
+    is_proved = is_proved or closest.bound > PLAN_ERROR * closest.cost
     opening = (
         "No plan meets the targets" if is_proved else "No plan that meets the targets was found, though one may exist"
     )

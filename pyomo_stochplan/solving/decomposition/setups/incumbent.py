@@ -9,10 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import PLAN_ERROR, SOLVER_ERROR, SUM_ERROR
 from pyomo_stochplan.engine.backends.highs import Engine, Run
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.settings import DEFAULT_GAP, Settings
+from pyomo_stochplan.engine.tolerances import CANCELLATION, FINE_SOLVER_ERROR
 from pyomo_stochplan.solving.decomposition.plant import TOLERANCE, NoPlanExists, Plant, PlantPlan, Stuck, TimeIsUp
 from pyomo_stochplan.solving.decomposition.prices.quantities import Optimum, Quantities
 from pyomo_stochplan.solving.decomposition.setups.subproblem import Subproblem
@@ -51,14 +53,16 @@ class Incumbent:
     def proved(self) -> bool:
         """Whether the best plan is within the gap that was asked for."""
         absolute = (self._settings.absolute_gap or 0.0) / self._money
-        allowed = max((self.gap + 1e-12) * abs(self.cost), absolute, TOLERANCE + 1e-13 * abs(self.plant.offset))
+        allowed = max(
+            (self.gap + SUM_ERROR) * abs(self.cost), absolute, TOLERANCE + CANCELLATION * abs(self.plant.offset)
+        )
         return self.best is not None and self.cost - self.bound <= allowed
 
     def keep(self, found: Optimum) -> None:
         """Take a plan if the plant admits it, and if it is cheaper than the best, or as cheap and has prices."""
         cost = self.plant.cost(found.plan)
         lacks_prices = self.best is not None and self.best.prices is None
-        if cost < self.cost + (1e-7 if lacks_prices else -TOLERANCE) and self.plant.admits(found.plan):
+        if cost < self.cost + (SOLVER_ERROR if lacks_prices else -TOLERANCE) and self.plant.admits(found.plan):
             self.best, self.cost = found, cost
             if self._settings.tee:
                 seconds, bound = time.monotonic() - self._start, self.bound * self._money
@@ -77,7 +81,7 @@ class Incumbent:
         # The more items there are, the less their set-ups move the prices, and the more a wide box costs.
         width = min(2.0, 2e4 / plant.floor.size)
         try:
-            found = self.quantities.solve(setups, prices, extras, width, self.cost + 1e-6)
+            found = self.quantities.solve(setups, prices, extras, width, self.cost + PLAN_ERROR)
         except NoPlanExists as ending:
             return ending.prices
         except Stuck:
@@ -106,7 +110,7 @@ class Incumbent:
         if (
             self.plant.rows.extras.integer.any()
         ):  # their big Ms are the model's, and would let goods through for nothing
-            engine.option("mip_feasibility_tolerance", 1e-9)
+            engine.option("mip_feasibility_tolerance", FINE_SOLVER_ERROR)
         if nodes is not None:
             engine.option("mip_max_nodes", nodes)
         if start is not None:
@@ -120,7 +124,7 @@ class Incumbent:
         program = part.program()
         start = None if self.best is None else part.values(self.best.plan)
         run = self.run_highs(program, gap, nodes, start, is_small=start is not None and nodes is not None)
-        if run.x is not None and program.cost @ run.x + program.offset < self.cost - 1e-6:
+        if run.x is not None and program.cost @ run.x + program.offset < self.cost - PLAN_ERROR:
             self.quantities.clock = Clock() if self.best is None else self.quantities.clock
             self.try_setups(part.setups(run.x), run.x[part.extras], prices)
         return run

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import NOTHING
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.solving.decomposition.plant import Bill, Plant, PlantPlan
 from pyomo_stochplan.solving.decomposition.prices.master import kernel_columns
@@ -18,9 +19,9 @@ from stochplan_solvers.supply_levels import describe_items
 _HOTTEST, _COLDEST = 1.0, 0.03
 """Temperatures, as shares of the mean set-up cost."""
 _PENALTY = 300.0
-"""For leaving out a period's need, in mean set-up costs. With less, the search stays among such plans."""
+"""The penalty for leaving out a period's need, in mean set-up costs. With less, the search stays infeasible."""
 _MOVES_TO_MELT = 1000
-"""For each order. With this many, a cooling that starts from the hottest does best."""
+"""Moves for each order. With this many, a cooling that starts from the hottest does best."""
 _WORK_A_CALL, _WORK_A_SECOND = 3e5, 8e6
 """Moves times routes. A call to the kernel then takes some hundredths of a second, and the clock is read in between."""
 
@@ -86,7 +87,7 @@ class LatePlans:
         np.maximum.at(reserve_cost, self._relief_row, extras.cost[self._relief] / self._gain)
         # Within a level of the bill, the items that are dearest to hold for their load are served first.
         load = plant.by_item(on_order.sum(axis=0).reshape(plant.allowed.shape).mean(axis=1))
-        urgency = plant.holding_cost.mean(axis=1) / np.maximum(load, 1e-9)
+        urgency = plant.holding_cost.mean(axis=1) / np.maximum(load, NOTHING)
         item = plant.route_item
         return late_lots.Shop(
             np.lexsort((plant.unit_cost.mean(axis=1), item, -urgency[item], bill.depth[item])).astype(np.int64),

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import TINY
 from pyomo_stochplan.solving.decomposition.plant import Plant, PlantPlan
 from pyomo_stochplan.solving.decomposition.setups.subproblem import Subproblem
 
@@ -35,7 +36,7 @@ class Neighbourhoods:
             rows = np.zeros(shares.shape[1])
             rows[shares.indices[shares.indptr[turn[-1]] : shares.indptr[turn[-1] + 1]]] = 1
             ties += shares @ (rows * self._closeness)
-            score = luck / (ties + 1e-3 * ties.max() + 1e-300)
+            score = luck / (ties + 1e-3 * ties.max() + TINY)
             score[turn] = np.inf
             turn.append(int(score.argmin()))
         luck[turn] = np.arange(-len(turn), 0)

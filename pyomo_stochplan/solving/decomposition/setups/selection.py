@@ -11,7 +11,7 @@ from pyomo_stochplan.solving.decomposition.prices.master import Master, Mix, ker
 from pyomo_stochplan.solving.decomposition.setups.subproblem import plain_program
 from stochplan_solvers.plan_choice import choose_plans
 
-_SHAKES = np.geomspace(0.02, 0.6, 12)
+_PERTURBATIONS = np.geomspace(0.02, 0.6, 12)
 _SWEEPS = 300
 _BREACH_COST = 1e4
 
@@ -36,8 +36,8 @@ class Selection:
     def _refill(self) -> None:
         """Add plans that are nearly as good as the best ones, and lay all of them out by item."""
         pool = self._master.pool
-        for size in _SHAKES:
-            self._master.add_shaken(self._mix.prices, size, self._generator)
+        for size in _PERTURBATIONS:
+            self._master.add_perturbed(self._mix.prices, size, self._generator)
         self._order = np.argsort(pool.item, kind="stable")
         first = np.flatnonzero(np.diff(pool.item[self._order], prepend=-1, append=-1))
         loads = kernel_columns(pool.loads()[:, self._order])

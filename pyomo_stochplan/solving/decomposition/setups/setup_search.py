@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import PLAN_ERROR, SOLVER_ERROR
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.solving.decomposition.plant import NoPlanExists, PlantPlan, Stuck, TimeIsUp
@@ -117,15 +118,15 @@ class SetupSearch:
     def _find_any(self, relaxed: Relaxation) -> None:
         """Try set-ups that leave the quantities more freedom, and then let HiGHS decide the most doubtful ones."""
         plant, known, mixed = self._plant, self._known, relaxed.setups
-        known.try_setups(mixed > 1e-6, relaxed.mix.extras, relaxed.prices)
+        known.try_setups(mixed > PLAN_ERROR, relaxed.mix.extras, relaxed.prices)
         if known.best is None and (simple := simple_plan(plant)) is not None:
             known.try_plan(simple, relaxed.prices)
         if known.best is None:
             known.try_setups(self._decided | plant.forced, relaxed.mix.extras, relaxed.prices)
-        torn = (mixed > 1e-6) & (mixed < 1 - 1e-6)
-        torn_items = (plant.by_item(torn.sum(axis=1)) > 0)[plant.route_item, None]
+        fractional = (mixed > PLAN_ERROR) & (mixed < 1 - PLAN_ERROR)
+        fractional_items = (plant.by_item(fractional.sum(axis=1)) > 0)[plant.route_item, None]
         rounded = PlantPlan(np.zeros(mixed.shape), mixed > 0.5, relaxed.mix.extras)
-        for free in (torn, self._decided & torn_items):
+        for free in (fractional, self._decided & fractional_items):
             if known.best is None and free.sum() <= _FEW_SETUPS and plant.floor.size <= 10 * _MANY_SETUPS:
                 known.try_part(Subproblem(plant, rounded, self._all_items, free), relaxed.prices, _FAR, NODES)
 
@@ -139,7 +140,7 @@ class SetupSearch:
             promise = np.sqrt(self._plant.by_item(np.abs(mixed - plan.setups).sum(axis=1))) + 0.1
             part = neighbourhoods.draw(plan, promise, size)
             prices = relaxed.prices if known.best.prices is None else known.best.prices
-            work += known.try_part(part, prices, 1e-7, NODES).effort + len(part.supply)
+            work += known.try_part(part, prices, SOLVER_ERROR, NODES).effort + len(part.supply)
             idle = 0 if cost - known.cost > 0.002 * (known.cost - known.bound) else idle + 1
             if not self._patient and (idle >= _IDLE_PARTS or work > _PARTS_WORK):
                 return

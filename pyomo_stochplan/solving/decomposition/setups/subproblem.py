@@ -59,16 +59,16 @@ class Subproblem:
             sparse.eye_array(cells // periods), sparse.eye_array(periods) - sparse.eye_array(periods, k=-1)
         )
         before = np.pad(np.maximum.accumulate(np.maximum(plant.floor, 0), axis=1), ((0, 0), (1, 0)))
-        gated = np.flatnonzero(self._free[self._open])
-        most = np.maximum(plant.top[item, arrival] - before[item, arrival], 0)[gated]
+        with_big_m = np.flatnonzero(self._free[self._open])
+        most = np.maximum(plant.top[item, arrival] - before[item, arrival], 0)[with_big_m]
         short_item, _, short_period = np.nonzero(self._short)
         blocks = [
             [-_picks(place[item] + arrival, cells).T, None, change, None, None],
-            [_picks(gated, len(route)), sparse.diags_array(-most), None, None, None],
+            [_picks(with_big_m, len(route)), sparse.diags_array(-most), None, None, None],
             [None, None, _picks(place[short_item] + short_period, cells), sparse.eye_array(len(short_item)), None],
         ]
-        low = np.concatenate([np.zeros(cells), np.full(len(gated), -np.inf), plant.short_level[self._short]])
-        return blocks, low, np.concatenate([np.zeros(cells + len(gated)), np.full(len(short_item), np.inf)])
+        low = np.concatenate([np.zeros(cells), np.full(len(with_big_m), -np.inf), plant.short_level[self._short]])
+        return blocks, low, np.concatenate([np.zeros(cells + len(with_big_m)), np.full(len(short_item), np.inf)])
 
     def program(self, ceiling: Array | None = None) -> Program:
         """Its cost is that of the whole plant. A `ceiling` takes the place of the one that the search keeps to."""
