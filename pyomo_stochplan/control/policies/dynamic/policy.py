@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from pyomo_stochplan._tolerances import SMALLEST_OBJECTIVE
 from pyomo_stochplan.control.policies.decider import Decider
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.system.today import orders_table, system_of, todays_carried, todays_state
@@ -57,7 +58,7 @@ class DynamicPolicy(Printable):
         if self.bound is None:
             return None
         distance = self.cost.mean - self.bound
-        return distance / (abs(self.cost.mean) or 1e-10) if distance > 0 else 0.0
+        return distance / (abs(self.cost.mean) or SMALLEST_OBJECTIVE) if distance > 0 else 0.0
 
     def orders(
         self,
@@ -90,7 +91,7 @@ class DynamicPolicy(Printable):
         return orders_table(system, state.t, decisions.orders.T)
 
     def _lines(self) -> list[str]:
-        periods = self._controls.periods
+        periods = self._controls.assumptions.periods
         lines = [f"DynamicPolicy for {'the long run' if periods is None else f'periods 1 to {periods:,}'}"]
         lines.append(f"Cost per period: {self.cost}")
         if self.bound is not None:

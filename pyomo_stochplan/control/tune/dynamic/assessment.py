@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import PLAN_ERROR, SAME
 from pyomo_stochplan.control.evaluate import markov
 from pyomo_stochplan.control.evaluate.exact import endless
 from pyomo_stochplan.control.options import RunOptions
@@ -35,16 +36,19 @@ from pyomo_stochplan.results.notices import quietly
 from pyomo_stochplan.results.performance import Performance, stock_paths_of
 
 _MOST_TRANSITIONS, _MOST_OUTCOMES = 1.5e6, 400
+"""The Markov chain is used up to so many transitions in all, and so many joint values of one period's demand."""
 _LEAST_WARMUP, MOST_WARMUP = 200, 50_000
 _MEASURED_WARMUPS, _FEWEST_MEASURED_WARMUPS = 4, 2
 """The length of a long-run path after its warm-up, in warm-ups: usually, and where the load makes those long."""
 _HARMLESS_DRIFT = 0.1
 """Mean stock may move by this share of a period's flow between the halves of a run, and still count as settled."""
 _WORK, _WORK_AROUND_A_DECISION, _FEWEST_PATHS = 1.2e9, 300, 20
+"""The arithmetic steps for one simulation, those that each stock adds to a decision, and the least number of paths."""
 _PRECISION = 3e-4
+"""No more paths are run than bring the standard error down to this share of the cost."""
 
 
-class _Sparing(DynamicDecider):
+class _BudgetedDecider(DynamicDecider):
     """Gives up once it has been asked about too many states."""
 
     def __init__(self, controls: Controls, system: System, most: float) -> None:
@@ -72,13 +76,13 @@ class Assessment(NamedTuple):
 
 
 def _of_run(run: Performance, warmup: int) -> Assessment:
-    return Assessment(run.cost, run.short_windows > 1e-9, run, warmup)
+    return Assessment(run.cost, run.short_windows > SAME, run, warmup)
 
 
 def _keeps_rising(costs: Array) -> bool:
     """Whether each of the last third of some successive costs is above all of the first third."""
     third = len(costs) // 3
-    return bool(costs[-third:].min() - costs[:third].max() > 1e-6 * np.abs(costs).max())
+    return bool(costs[-third:].min() - costs[:third].max() > PLAN_ERROR * np.abs(costs).max())
 
 
 def _stock_drifts(stock: Array, flows: Array) -> bool:
@@ -92,14 +96,14 @@ class Assessor:
 
     def __init__(self, model: StagedModel, options: RunOptions, settling: int) -> None:
         self._warmup = max(_LEAST_WARMUP, settling)
-        self._model, self._system, self._options, self._outcomes = model, model.frame.system, options, math.inf
+        self._model, self._system, self._options, self._outcomes = model, model.shared.system, options, math.inf
         if np.array_equal(model.opening_stock, self._system.opening):
             with contextlib.suppress(UnsupportedError, TooLargeError):
                 self._outcomes = math.prod(float(len(values)) for values, _ in markov.pmfs(self._system, 1))
 
     def _exact(self, controls: Controls, effort: float) -> Assessment:
         system = self._system
-        decider = _Sparing(controls, system, min(_MOST_TRANSITIONS / self._outcomes, _WORK / effort))
+        decider = _BudgetedDecider(controls, system, min(_MOST_TRANSITIONS / self._outcomes, _WORK / effort))
         totals = markov.long_run(system, decider) if system.endless else markov.over_horizon(system, decider)
         warmup = 0 if system.endless else self._options.warmup
         return _of_run(performance(system, totals, served_stocks(system, {}), warmup), warmup)

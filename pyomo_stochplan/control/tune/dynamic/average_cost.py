@@ -15,7 +15,8 @@ from scipy.optimize import OptimizeResult, linprog
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.simulate.long_run import settling_periods
 from pyomo_stochplan.control.tune.dynamic.stages.kernel_arrays import programs_of
-from pyomo_stochplan.control.tune.dynamic.stages.parts import Part
+from pyomo_stochplan.control.tune.dynamic.stages.parts import ScaledPart
+from pyomo_stochplan.control.tune.dynamic.tolerances import NO_SPARE_CAPACITY
 from stochplan_solvers.period_program import (
     SOLVED,
     Cuts,
@@ -27,13 +28,13 @@ from stochplan_solvers.period_program import (
     solve,
 )
 
-_NO_MARGIN, _AMPLE_MARGIN = 1e-6, 10.0
-"""Spare capacity, in standard deviations of demand, that is only rounding error, and that is never used up."""
+_AMPLE_MARGIN = 10.0
+"""Spare capacity, in standard deviations of demand, that is as good as unlimited."""
 _NO_SOLUTION = 2
 """The status of an infeasible `linprog`."""
 
 
-def _column_bounds(part: Part) -> tuple[Array, Array]:
+def _column_bounds(part: ScaledPart) -> tuple[Array, Array]:
     """The bounds of the decisions and of the state. What is not handed on is zero."""
     stage = part.stages[0]
     others = np.zeros(len(stage.cost) - 1 - part.decisions - len(part.lowest))
@@ -47,7 +48,7 @@ class _Balance:
     Its last variable is the margin: the number of standard deviations by which every demand is above its mean.
     """
 
-    def __init__(self, part: Part) -> None:
+    def __init__(self, part: ScaledPart) -> None:
         stage, width = part.stages[0], len(part.columns)
         drift = stage.after - np.eye(len(stage.after), width, part.decisions)
         drift[:, part.shortages] += stage.by_shortage
@@ -65,21 +66,21 @@ class _Balance:
         return linprog(cost, below, rows[:, -1], equal, -drift[:, -1], np.vstack([self._bounds, [0, most_margin]]))
 
 
-def periods_to_settle(part: Part) -> float:
+def periods_to_settle(part: ScaledPart) -> float:
     """The periods that a backlog needs to forget where it began; infinite if no decisions keep up with demand.
 
     The largest margin is the spare capacity at the bottleneck, and the duals say how much each demand weighs on that.
     """
     balance = _Balance(part)
     found = balance.solve(-np.eye(len(part.columns))[-1], _AMPLE_MARGIN)
-    if found.status == _NO_SOLUTION or (found.success and found.x[-1] < _NO_MARGIN):
+    if found.status == _NO_SOLUTION or (found.success and found.x[-1] < NO_SPARE_CAPACITY):
         return math.inf
     if not found.success:
         return 0.0
     return settling_periods(float(np.linalg.norm(found.eqlin.marginals @ balance.spreads)), float(found.x[-1]))
 
 
-def cost_at_mean_demand(part: Part) -> float:
+def cost_at_mean_demand(part: ScaledPart) -> float:
     """The least cost of a period if demand were at its mean, which no policy beats; 0 if there is no least cost."""
     cost = part.stages[0].cost
     found = _Balance(part).solve(np.append(cost[:-1], 0), most_margin=0)
@@ -89,7 +90,7 @@ def cost_at_mean_demand(part: Part) -> float:
 class LowestPoint:
     """Finds the lowest optimum of a part's program, over all states and all decisions that miss no row."""
 
-    def __init__(self, part: Part) -> None:
+    def __init__(self, part: ScaledPart) -> None:
         low, high = _column_bounds(part)
         high[part.slacks] = 0
         programs = programs_of(part, cyclic=True)

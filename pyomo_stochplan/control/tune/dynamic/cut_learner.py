@@ -1,4 +1,4 @@
-"""Learning one part's cuts, and trying out the rules that they give."""
+"""Learning one part's cuts along sampled paths, and the bound that they prove."""
 
 from __future__ import annotations
 
@@ -9,20 +9,18 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.policies.dynamic.part_policy import (
-    Rule,
-    check_status,
-    forbidding_cost,
-    rule_of,
-    without_ties,
-)
+from pyomo_stochplan.control.policies.dynamic.part_policy import PartPolicy, check_status, copied
 from pyomo_stochplan.control.tune.dynamic.average_cost import LowestPoint, cost_at_mean_demand
 from pyomo_stochplan.control.tune.dynamic.stages.kernel_arrays import chance_of, divisions_of, no_cuts, programs_of
-from pyomo_stochplan.control.tune.dynamic.stages.parts import Part
-from stochplan_solvers.cutting import train
+from pyomo_stochplan.control.tune.dynamic.stages.parts import ScaledPart
+from pyomo_stochplan.control.tune.dynamic.tolerances import TIE_BREAK
+from stochplan_solvers.cutting import Chance, operate, train
 from stochplan_solvers.period_program import (
+    FAR_COST,
     SOLVED,
     UNBOUNDED,
+    Cuts,
+    Programs,
     add_minorant,
     new_bases,
     new_scratch,
@@ -36,12 +34,15 @@ _STEPS = 12
 _LEAST_BATCH, _MOST_BATCH = 2e6, 1e8
 """The work between two looks at the clock and at the bound."""
 _FAR_CUTS, _FARTHEST = 200, 1e3
+"""A program that seems unbounded gets up to so many cuts, at decisions of about this size, before it is believed."""
 _STARTING_OVER = 0.25
 """The chance, in each batch, that the long run's path goes back to the opening state."""
 _MOST_CUTS = 2500
+_PERIODS_TO_USUAL_STATE = 30
+"""A long-run policy starts each solve from the basis that it has after so many periods of mean demand."""
 
 
-def draw_demand(part: Part, paths: int, steps: int, generator: np.random.Generator) -> Array:
+def draw_demand(part: ScaledPart, paths: int, steps: int, generator: np.random.Generator) -> Array:
     """Demand by path, step and stock. A single stage stands for every step."""
     demand = generator.random((paths, steps, len(part.stocks)))
     for t, stage in enumerate(part.stages):
@@ -51,7 +52,35 @@ def draw_demand(part: Part, paths: int, steps: int, generator: np.random.Generat
     return demand
 
 
-class Learner:
+def _rounding_limit(part: ScaledPart) -> float:
+    """A cost per unit that lies above all real costs, and below the penalty for missing any row."""
+    penalties = np.array([stage.cost[part.slacks] for stage in part.stages])
+    return 0.3 * float(penalties[penalties > 0].min(initial=1e30))
+
+
+def _without_ties(programs: Programs, decisions: int) -> Programs:
+    """The same programs, but of equally good decisions they take less, and from the first source."""
+    towards_a_bound = np.where(np.isfinite(programs.low), 1.0, np.where(programs.high < FAR_COST, -1.0, 0.0))
+    cost = programs.cost.copy()
+    cost[:, :decisions] += TIE_BREAK * towards_a_bound[:, :decisions] * np.sqrt(np.linspace(1, 2, decisions))
+    return programs._replace(cost=cost)
+
+
+def _policy_of(part: ScaledPart, programs: Programs, cuts: Cuts, mean: Chance) -> PartPolicy:
+    """The policy that follows some cuts."""
+    n, room = part.decisions, int(cuts.counts.max())
+    programs = _without_ties(programs, n)
+    tables = {name: getattr(cuts, name)[..., :room] for name in ("slopes", "levels", "depths", "used")}
+    cuts = copied(cuts._replace(**tables, origins=cuts.origins[:, :, :0]))
+    usual, rounding_limit = new_bases(programs), _rounding_limit(part)
+    demand = np.repeat(mean.means[None, :, 0], _PERIODS_TO_USUAL_STATE if len(programs.cost) == 1 else 1, axis=1)
+    scratch = new_scratch(programs, cuts)
+    room_for_results = np.zeros(demand.shape[:2]), np.zeros(0)
+    operate(programs, cuts, usual, usual, mean, scratch, part.opening, demand, 0.0, *room_for_results)
+    return PartPolicy(programs, cuts, usual, rounding_limit, part.columns, part.scales, n)
+
+
+class CutLearner:
     """The cuts of one part. Costs are in the part's units, and for all the periods, or for one in the long run.
 
     Attributes:
@@ -62,19 +91,19 @@ class Learner:
         work: The arithmetic steps so far.
     """
 
-    def __init__(self, part: Part, cyclic: bool, generator: np.random.Generator) -> None:
+    def __init__(self, part: ScaledPart, cyclic: bool, generator: np.random.Generator) -> None:
         self.part, self.cyclic, self._generator = part, cyclic, generator
         self._programs, self._cuts = programs_of(part, cyclic), no_cuts(part, cyclic, 16)
         first, *self._finer = divisions_of(part)
         self._chance, self.mean = chance_of(part, *first), chance_of(part, np.zeros(len(part.stocks)), 1)
         self._bases, self._scratch = new_bases(self._programs), new_scratch(self._programs, self._cuts)
-        # Known demand leads along one trail, so that must be the very trail that the rule will take.
+        # Known demand has only one path, so training must break ties as the policy will, or it cuts at other states.
         self._guide = self._programs, self._bases
         if all(len(law.values) == 1 for stage in part.stages for law in stage.demands):
-            self._guide = without_ties(self._programs, part.decisions), new_bases(self._programs)
+            self._guide = _without_ties(self._programs, part.decisions), new_bases(self._programs)
         entries, self._steps = len(self._scratch.outcome), _STEPS if cyclic else len(part.stages)
         self._trail, self._room = np.zeros((self._steps, entries)), np.zeros((2, entries + len(self._scratch.point)))
-        self._forbidding = forbidding_cost(part)
+        self._rounding_limit = _rounding_limit(part)
         self._reach = _FARTHEST + 2 * self._steps + float(np.abs(part.opening).max())
         self.bound, self._rate, self._paths, self._kept, self._path_work = -math.inf, 0.0, 0, 8, math.inf
         if cyclic:
@@ -109,7 +138,7 @@ class Learner:
                 # The later periods may not have seen so much stock either, so each attempt follows it further.
                 self._run(outcome, self.mean.means[None, t : t + 2 ** min(attempt, 20), 0].copy(), np.zeros(1), t)
             check_status(status, f"in period {t + 1}")
-        self._anchors = self._cuts.counts.copy()
+        self._permanent_cuts = self._cuts.counts.copy()
 
     def _forget_bases(self) -> None:
         self._bases.pivots[:] = self._guide[1].pivots[:] = -1
@@ -128,7 +157,7 @@ class Learner:
         cuts = self._cuts
         for t, count in enumerate(cuts.counts):
             kept = cuts.used[t, :count].copy()
-            kept[: 1 if self.cyclic else self._anchors[t]] = True
+            kept[: 1 if self.cyclic else self._permanent_cuts[t]] = True
             slopes, levels = cuts.slopes[t, :, :count], cuts.levels[t, :count]
             doubtful = np.flatnonzero(~kept)[::-1]
             for some in np.array_split(doubtful, len(doubtful) // 128 + 1):
@@ -155,25 +184,25 @@ class Learner:
         demand[of_cells] = chance.means[periods, cells]
         straying = np.flatnonzero(numbers % 16 == 15)
         demand[straying, generator.integers(self._steps, size=len(straying))] *= 3
-        return demand, (numbers % 4 == 1) * self._forbidding
+        return demand, (numbers % 4 == 1) * self._rounding_limit
 
-    def _run(self, start: Array, demand: Array, forbidding: Array, first: int) -> None:
+    def _run(self, start: Array, demand: Array, rounding_limit: Array, first: int) -> None:
         tables = self._programs, self._cuts, self._bases, self._chance, self._scratch
-        train(*tables, start, demand, forbidding, self._rate, first, self._trail, self._room, *self._guide)
+        train(*tables, start, demand, rounding_limit, self._rate, first, self._trail, self._room, *self._guide)
 
     def _batch(self, paths: int, cost: float) -> None:
-        before, (demand, forbidding) = self.work, self._demand(paths)
+        before, (demand, rounding_limit) = self.work, self._demand(paths)
         self._make_room(paths * (self._steps if self.cyclic else 1))
         if self.cyclic:
             # Each path goes on from the last, but the first of a batch starts at the lowest point of the cuts.
             # Poor early cuts can lead far away, from where tight capacity allows no quick return.
             if self._generator.random() < _STARTING_OVER:
                 self._starts[0] = self._starts[2]
-            self._run(self._starts[1], demand[:1], forbidding[:1], 0)
-            self._run(self._starts[0], demand[1:], forbidding[1:], 0)
+            self._run(self._starts[1], demand[:1], rounding_limit[:1], 0)
+            self._run(self._starts[0], demand[1:], rounding_limit[1:], 0)
             self._update_rate(cost)
         else:
-            self._run(self.part.opening, demand, forbidding, -1)
+            self._run(self.part.opening, demand, rounding_limit, -1)
             self._update_bound()
         self._paths += paths
         self._scratch.work[0] += 3e5
@@ -195,7 +224,7 @@ class Learner:
     def _update_rate(self, cost: float) -> None:
         """Raise the bound, and take a little more than it off new cuts, so that they forget the poor early ones.
 
-        How much more goes by what the last half of the work has gained, and by the distance to the best rule's cost.
+        How much more depends on the gain of the last half of the work, and on the distance to the best policy's cost.
         """
         self._starts[1], bound = self._lowest.find(self._cuts, self._rate, self._reach)
         self.bound = max(self.bound, bound)
@@ -207,7 +236,7 @@ class Learner:
             self._set_rate(self.bound + min(2 * gained, max(cost - self.bound, 0) / 3))
 
     def learn(self, work: float, cost: float, between: Callable[[], object]) -> None:
-        """Add cuts for so much more work. `cost` is that of the best rule so far; `between` is called now and then."""
+        """Add cuts for so much more work. `cost` is that of the best policy so far; `between` is called now and then."""
         stop = self.work + work
         while self.work < stop:
             size = min(max(self.work / 30, _LEAST_BATCH), _MOST_BATCH)
@@ -223,6 +252,6 @@ class Learner:
         self._path_work = math.inf
         return bool(self._chance.chances.shape[1] > cells)
 
-    def rule(self) -> Rule:
-        """The rule that follows today's cuts."""
-        return rule_of(self.part, self._programs, self._cuts, self.mean)
+    def policy(self) -> PartPolicy:
+        """The policy that follows the present cuts."""
+        return _policy_of(self.part, self._programs, self._cuts, self.mean)

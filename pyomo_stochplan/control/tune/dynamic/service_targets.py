@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SERVICE_SLACK, TINY
 from pyomo_stochplan.control.system.order_limits import OrderLimits
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.tune.dynamic.assessment import Assessment
-from pyomo_stochplan.control.tune.dynamic.stages.builder import Frame
+from pyomo_stochplan.control.tune.dynamic.stages.shared_data import SharedData
 from pyomo_stochplan.errors import InfeasibleError
 from pyomo_stochplan.problems.service import FillRate
 
@@ -42,7 +43,7 @@ def _most_orders(system: System, periods: int) -> Array:
     return np.array([np.diag(limits.fit(t, None, _UNLIMITED * np.eye(routes))) for t in range(periods)])
 
 
-class Targets:
+class ServiceTargets:
     """The stocks with a hard target and random demand. Arrays are by such stock, and then by period.
 
     A target must be met on average over the periods that an order can reach, and nearly so in each of them. The long
@@ -60,17 +61,17 @@ class Targets:
         InfeasibleError: Ordering at full capacity in every period would miss a target.
     """
 
-    def __init__(self, frame: Frame, warmup: int) -> None:
-        system, self._frame = frame.system, frame
+    def __init__(self, shared: SharedData, warmup: int) -> None:
+        system, self._shared = shared.system, shared
         services = [service for data in system.data for service in data.services]
-        hard = np.array([service is not None for service in services]) & ~system.by_site("soft") & ~frame.certain
-        self.stocks = np.flatnonzero(hard & (frame.first < system.periods))
+        hard = np.array([service is not None for service in services]) & ~system.by_site("soft") & ~shared.certain
+        self.stocks = np.flatnonzero(hard & (shared.first < system.periods))
         self.by_fill_rate = np.array([isinstance(services[stock], FillRate) for stock in self.stocks], dtype=bool)
         periods = np.arange(1 if system.endless else system.periods)
-        self.counted = periods >= np.minimum(np.maximum(frame.first[self.stocks], warmup), periods[-1])[:, None]
-        self.promised = 1 - system.by_site("level")[self.stocks][:, periods] + 1e-10
-        self._weights = self.counted * np.where(self.by_fill_rate[:, None], frame.means[self.stocks][:, periods], 1.0)
-        self._weights += 1e-300 * self.counted
+        self.counted = periods >= np.minimum(np.maximum(shared.first[self.stocks], warmup), periods[-1])[:, None]
+        self.promised = 1 - system.by_site("level")[self.stocks][:, periods] + SERVICE_SLACK
+        self._weights = self.counted * np.where(self.by_fill_rate[:, None], shared.means[self.stocks][:, periods], 1.0)
+        self._weights += TINY * self.counted
         self.allowed_on_average = (self.promised * self.counted).sum(axis=1) / self.counted.sum(axis=1)
         self.allowed = self.promised.copy()
         most = _most_orders(system, len(periods)) if len(self.stocks) else np.zeros(0)
@@ -78,24 +79,26 @@ class Targets:
             self.allowed[k] = np.maximum(self.allowed[k], self._unavoidable(k, most))
 
     def _most_arrivals(self, stock: int, most_orders: Array) -> Array:
-        system, routes = self._frame.system, np.flatnonzero(self._frame.system.target == stock)
+        """By period, all that can arrive at a stock."""
+        system = self._shared.system
         if system.endless:
-            return np.full(_LONG_RUN, most_orders[0, routes].sum())
+            return np.full(_LONG_RUN, (system.brings @ most_orders[0])[stock])
         arrivals = np.pad(system.scheduled[stock], (0, system.periods))[: system.periods]
-        for route in routes[system.lead[routes] < system.periods]:
-            arrivals[system.lead[route] :] += most_orders[: system.periods - system.lead[route], route]
+        for target, route, delay, amount in zip(*system.effects):
+            if target == stock and amount > 0 and delay < system.periods:
+                arrivals[delay:] += amount * most_orders[: system.periods - delay, route]
         return arrivals
 
     def _unavoidable(self, k: int, most_orders: Array) -> Array | float:
         """By period, what a stock misses if all its routes order at full capacity. No policy misses less."""
-        frame, system, stock = self._frame, self._frame.system, self.stocks[k]
+        shared, system, stock = self._shared, self._shared.system, self.stocks[k]
         arrivals, law, loses = (
             self._most_arrivals(stock, most_orders),
-            frame.law(stock, 0, 1),
-            frame.layout.loses[stock],
+            shared.law(stock, 0, 1),
+            shared.layout.loses[stock],
         )
-        ample = arrivals[0] >= law.mean if system.endless else arrivals[self.counted[k]].min() > 1e-6 * _UNLIMITED
-        if ample or frame.layout.fed[stock]:
+        ample = arrivals[0] >= law.mean if system.endless else arrivals[self.counted[k]].min() > np.sqrt(_UNLIMITED)
+        if ample or shared.layout.fed[stock]:
             return 0.0
         paths = max(_DRAWS // len(arrivals), _FEWEST_PATHS)
         demand = system.demands[stock].sample(len(arrivals), paths, np.random.default_rng(0)).T
@@ -104,7 +107,7 @@ class Targets:
         missed = np.empty(demand.shape)
         for t, arriving in enumerate(arrivals):
             net = net + arriving - demand[t]
-            unfilled = np.clip(-net, 0, np.maximum(demand[t], 0)) / (frame.means[stock, frame.period(t)] or np.inf)
+            unfilled = np.clip(-net, 0, np.maximum(demand[t], 0)) / (shared.means[stock, shared.period(t)] or np.inf)
             missed[t] = unfilled if self.by_fill_rate[k] else net < -system.slack[stock]
             net = np.maximum(net, 0) if loses else net
         missed = missed[_LONG_RUN // 2 :].mean(axis=0, keepdims=True) if system.endless else missed
@@ -118,13 +121,13 @@ class Targets:
 
     def misses(self, measured: Assessment) -> Misses:
         """What a policy has missed."""
-        run, count = measured.run, len(self._frame.first)
+        run, count = measured.run, len(self._shared.first)
         assert run is not None
         names = ("no_stockout", "fill_rate", "demand")
         served, filled, demand = (run.by_item_period[name].to_numpy().reshape(count, -1)[self.stocks] for name in names)
         missed = 1 - np.where(self.by_fill_rate[:, None], filled, served)
-        weights = np.where(self.by_fill_rate[:, None], np.maximum(demand, 1e-300), 1.0)
-        if self._frame.system.endless:
+        weights = np.where(self.by_fill_rate[:, None], np.maximum(demand, TINY), 1.0)
+        if self._shared.system.endless:
             average = np.average(missed[:, measured.warmup :], axis=1, weights=weights[:, measured.warmup :])
             return Misses(average[:, None], average, np.full(self.allowed.shape, _TOLERANCE))
         error = np.sqrt(np.abs(self.allowed * (1 - self.allowed)) / (run.paths or np.inf))
@@ -138,7 +141,7 @@ class Targets:
 
     def complaint(self, misses: Misses) -> str:
         """What the user should be told about the targets that a policy misses; empty if there are none."""
-        labels = [self._frame.system.stock_labels[stock] for stock in self.stocks]
+        labels = [self._shared.system.stock_labels[stock] for stock in self.stocks]
         on_average = misses.average - self.allowed_on_average
         if on_average.max() > 0:
             label, gap = labels[on_average.argmax()], on_average.max()

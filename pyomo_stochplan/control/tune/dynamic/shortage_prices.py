@@ -11,16 +11,21 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SAME
 from pyomo_stochplan.control.system.system import System
-from pyomo_stochplan.control.tune.dynamic.service_targets import Misses, Targets
+from pyomo_stochplan.control.tune.dynamic.service_targets import Misses, ServiceTargets
 from pyomo_stochplan.control.tune.dynamic.stages.demand_cells import Law
-from pyomo_stochplan.control.tune.dynamic.stages.parts import Part
+from pyomo_stochplan.control.tune.dynamic.stages.parts import ScaledPart
 from pyomo_stochplan.control.tune.dynamic.stages.staged_model import StagedModel
 
 _CLOSE_PRICES, _CLOSE_SHARE = 1.02, 0.01
 """The search ends when a price is known to this factor, or no more than this share of the allowed misses is unused."""
 _WASTEFUL_SHARE, _LIGHTER = 0.92, 0.8
+"""A policy that uses less than this share of the allowed misses is at a step; `bridge` then weighs stock by so much."""
 _LARGEST_STEP, _HOPELESS = 5.0, 1e3
+"""The largest factor on a price in one round, and in all of them."""
+_LEAST_CHANCE = 1e-3
+"""The first prices aim at no smaller chance of a stock-out, so that a level of 1 has a finite price."""
 _MOST_CORRECTIONS = 12
 _LIMITS_FIRST = 10
 """To break a ceiling on stock or a row of the user's costs at least so many times the highest price."""
@@ -31,12 +36,13 @@ def _unit_costs(system: System, periods: int) -> Array:
     routes = len(system.routes)
     orders = np.broadcast_to(np.eye(routes), (periods, routes, routes))
     when_ordered = np.sum(list(system.order_costs(orders, slice(0, periods)).values()), axis=0).T
-    ordered_in = np.maximum(np.arange(periods) - system.lead[:, None], 0)
+    stock, route, delay, amount = (column[system.effects.amount > 0] for column in system.effects)
+    ordered_in = np.maximum(np.arange(periods) - delay[:, None], 0)
     costs = np.zeros((len(system.stocks), periods))
     for _ in range(len(costs) if system.draws else 1):
-        by_route = np.take_along_axis(when_ordered + system.takes.T @ costs, ordered_in, axis=1)
+        delivered = (when_ordered + system.takes.T @ costs)[route[:, None], ordered_in] / amount[:, None]
         costs, before = np.full(costs.shape, np.inf), costs
-        np.minimum.at(costs, system.target, by_route)
+        np.minimum.at(costs, stock, delivered)
         costs[np.isinf(costs)] = 0
         if np.array_equal(costs, before):
             break
@@ -49,7 +55,7 @@ def _chance_of_stockout(law: Law, shortage: float) -> float:
     return float(np.interp(shortage, shortages, law.chances[::-1].cumsum() - law.chances[::-1] / 2))
 
 
-class Prices:
+class ShortagePrices:
     """A price on each unit of shortage, by stock with a target and by period.
 
     Attributes:
@@ -57,19 +63,19 @@ class Prices:
         correcting: Whether the last move changed a profile, so that the search for its scale starts again.
     """
 
-    def __init__(self, model: StagedModel, targets: Targets) -> None:
-        frame, system, stocks = model.frame, model.frame.system, targets.stocks
-        self._frame, self._targets = frame, targets
-        holding, shortage = frame.weights[0][stocks], frame.weights[1][stocks]
+    def __init__(self, model: StagedModel, targets: ServiceTargets) -> None:
+        shared, system, stocks = model.shared, model.shared.system, targets.stocks
+        self._shared, self._targets = shared, targets
+        holding, shortage = shared.weights[0][stocks], shared.weights[1][stocks]
         dearest = max(np.abs(stage.cost[: len(system.routes)]).max() for stage in model.stages)
         per_unit = np.where(holding > 0, holding, 0.01 * (dearest or 1.0))
         # A unit that is left over saves buying one in the next period, but after the last period it saves nothing.
         bought = _unit_costs(system, holding.shape[1])[stocks]
         saved = bought if system.endless else np.pad(bought[:, 1:], ((0, 0), (0, 1)))
         left_over = np.maximum(per_unit + bought - saved, np.minimum(per_unit, per_unit[:, :1]))
-        self._charged = shortage - frame.layout.loses[stocks, None] * saved
+        self._charged = shortage - shared.layout.loses[stocks, None] * saved
         chances, self._steps = self._stockouts()
-        self._newsvendor = np.maximum(left_over / np.maximum(chances, 1e-3), self._charged)
+        self._newsvendor = np.maximum(left_over / np.maximum(chances, _LEAST_CHANCE), self._charged)
         self._most = _HOPELESS * np.maximum(self._newsvendor, shortage + dearest)
         # Where shortage has a cost of its own, that alone may meet the target.
         self._unpriced = (shortage > holding).any(axis=1) & (self._charged > 0).all(axis=1)
@@ -79,20 +85,20 @@ class Prices:
         self._scale, self._weights = np.ones(len(stocks)), np.ones(len(stocks))
         self._too_low, self._enough = np.full(len(stocks), np.nan), np.full(len(stocks), np.nan)
         self._direction, self._damping = np.zeros(holding.shape), np.ones(holding.shape)
-        self._has_choice, self._wasteful = (system.reach > frame.shortest)[stocks], np.zeros(len(stocks), dtype=bool)
+        self._has_choice, self._wasteful = (system.reach > shared.shortest)[stocks], np.zeros(len(stocks), dtype=bool)
         self._corrections, self.settled, self.correcting = 0, False, False
 
     def _stockouts(self) -> tuple[Array, Array]:
         """The chance of a stock-out that goes with each target, and the steps in which whole units move service."""
-        frame, targets = self._frame, self._targets
+        shared, targets = self._shared, self._targets
         chances, steps = targets.promised.copy(), np.zeros(targets.promised.shape)
         for k, t in np.ndindex(chances.shape):
-            stock, lead = int(targets.stocks[k]), int(frame.shortest[targets.stocks[k]])
+            stock, lead = int(targets.stocks[k]), int(shared.shortest[targets.stocks[k]])
             start = max(t - lead, 0)
-            law = frame.law(stock, start, (lead if frame.system.endless else t - start) + 1)
+            law = shared.law(stock, start, (lead if shared.system.endless else t - start) + 1)
             steps[k, t] = law.chances.max() * law.whole
-            if targets.by_fill_rate[k] and frame.means[stock, t] > 0:
-                chances[k, t] = _chance_of_stockout(law, targets.promised[k, t] * frame.means[stock, t])
+            if targets.by_fill_rate[k] and shared.means[stock, t] > 0:
+                chances[k, t] = _chance_of_stockout(law, targets.promised[k, t] * shared.means[stock, t])
         return chances, steps
 
     @property
@@ -103,17 +109,17 @@ class Prices:
     @property
     def values(self) -> Array:
         """The prices to try next."""
-        return np.where(self._costs > (1 + 1e-9) * self._charged, self._costs - self._charged, 0.0)
+        return np.where(self._costs > (1 + SAME) * self._charged, self._costs - self._charged, 0.0)
 
-    def priced(self, part: Part) -> Part:
+    def priced(self, part: ScaledPart) -> ScaledPart:
         """A part with the prices on its shortages, and with the weights on the costs of its stocks."""
-        extra, (on_net, on_shortage, _) = np.zeros((len(part.stages), len(part.columns))), self._frame.weights
+        extra, (on_net, on_shortage, _) = np.zeros((len(part.stages), len(part.columns))), self._shared.weights
         for k in np.flatnonzero(np.isin(part.stocks, self._targets.stocks)):
             stock, column = part.stocks[k], part.shortages[k]
             (prices,), (weight,) = (table[self._targets.stocks == stock] for table in (self.values, self._weights))
             unit = part.scales[column] / part.money
             for row, stage in enumerate(part.stages):
-                if (t := self._frame.period(row + self._frame.layout.folded[stock])) is not None:
+                if (t := self._shared.period(row + self._shared.layout.lookahead[stock])) is not None:
                     extra[row] += (weight - 1) * on_net[stock, t] * unit * stage.supplies[k]
                     extra[row, column] += (weight * prices[t] + (weight - 1) * on_shortage[stock, t]) * unit
         penalties = np.array([stage.cost[part.slacks] for stage in part.stages])

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.control.tune.dynamic.stages.shortest_state import shortest_leads
 from pyomo_stochplan.control.tune.rules import tune_rule
 from pyomo_stochplan.errors import StochplanError
 from pyomo_stochplan.results.notices import quietly
@@ -21,8 +22,7 @@ def _kind_of_rule(system: System) -> type:
         return EchelonBaseStock
     if (np.bincount(system.target) != 2).any():
         return BaseStock
-    has_slow_source = np.bincount(system.target, system.lead != system.reach[system.target]) > 0
-    return DualIndex if has_slow_source.all() else Threshold
+    return DualIndex if (shortest_leads(system) < system.reach).all() else Threshold
 
 
 def simple_rule(system: System, options: RunOptions) -> OrderingRule | None:

@@ -15,18 +15,18 @@ from pyomo_stochplan._threads import one_thread
 from pyomo_stochplan.blocks.models import STEERING
 from pyomo_stochplan.control.evaluate.exact import endless
 from pyomo_stochplan.control.options import RunOptions
-from pyomo_stochplan.control.policies.dynamic.decider import Controls, controls_of
+from pyomo_stochplan.control.policies.dynamic.decider import Controls
 from pyomo_stochplan.control.policies.dynamic.policy import DynamicPolicy, trained_policy
 from pyomo_stochplan.control.simulate.long_run import NoSteadyState
 from pyomo_stochplan.control.simulate.totals import check_warmup
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.tune.dynamic.assessment import MOST_WARMUP, Assessment, Assessor
 from pyomo_stochplan.control.tune.dynamic.average_cost import periods_to_settle
-from pyomo_stochplan.control.tune.dynamic.service_targets import Misses, Targets
-from pyomo_stochplan.control.tune.dynamic.shortage_prices import Prices
+from pyomo_stochplan.control.tune.dynamic.service_targets import Misses, ServiceTargets
+from pyomo_stochplan.control.tune.dynamic.shortage_prices import ShortagePrices
 from pyomo_stochplan.control.tune.dynamic.simple_rule import simple_rule
-from pyomo_stochplan.control.tune.dynamic.stages.parts import Part, divided, whole_part
-from pyomo_stochplan.control.tune.dynamic.stages.staged_model import StagedModel, staged_model
+from pyomo_stochplan.control.tune.dynamic.stages.parts import ScaledPart, divided, whole_part
+from pyomo_stochplan.control.tune.dynamic.stages.staged_model import StagedModel, controls_of, staged_model
 from pyomo_stochplan.control.tune.dynamic.training import (
     DEFAULT_WORK,
     INTERRUPTED,
@@ -34,14 +34,17 @@ from pyomo_stochplan.control.tune.dynamic.training import (
     REACHED,
     SPENT,
     Training,
-    Watch,
+    TrainingClock,
 )
 from pyomo_stochplan.errors import InfeasibleError
 from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.results.base import figure
 from pyomo_stochplan.results.plan import warn_user
 
-_PRICE_ROUNDS, _MOST_PRICE_ROUNDS, _BRIDGING_ROUNDS = 10, 24, 4
+_PRICE_ROUNDS, _MOST_PRICE_ROUNDS = 10, 24
+"""The number of trainings in a search for the prices of shortage: once the targets are met, and if they never are."""
+_BRIDGING_ROUNDS = 4
+"""The further trainings that may try to get past a step in service."""
 _WIDE_GAP = 0.03
 """Within this share of its bound, a policy cannot be clearly worse than any other."""
 _CLEARLY_CHEAPER = 0.01
@@ -63,7 +66,7 @@ class _Trained(NamedTuple):
 
 
 class _Candidate(NamedTuple):
-    """A policy for some prices of shortage. `lacking` and `failing_periods` are as `Targets.lacking` gives them."""
+    """A policy for some prices of shortage, with the two figures of `ServiceTargets.lacking`."""
 
     trained: _Trained
     misses: Misses
@@ -81,7 +84,7 @@ class _Candidate(NamedTuple):
         return measured.drifts, self.lacking, self.failing_periods, measured.cost.mean
 
 
-def _settling(part: Part) -> int:
+def _settling(part: ScaledPart) -> int:
     """The periods that a part needs to reach its steady state, or an error if it has none that can be measured."""
     periods = periods_to_settle(part)
     if math.isinf(periods):
@@ -99,19 +102,19 @@ def _settling(part: Part) -> int:
 class _Tuner:
     """One call of `tune`."""
 
-    def __init__(self, model: StagedModel, options: RunOptions, watch: Watch) -> None:
-        self._model, self._options, self._watch, self._system = model, options, watch, model.frame.system
+    def __init__(self, model: StagedModel, options: RunOptions, clock: TrainingClock) -> None:
+        self._model, self._options, self._clock, self._system = model, options, clock, model.shared.system
         self._parts = divided(whole_part(model))
         self._settling = [_settling(part) if self._system.endless else 0 for part in self._parts]
         self._assessor = Assessor(model, options, max(self._settling))
 
-    def _train(self, parts: list[Part], most_work: float, with_service: bool = False) -> _Trained:
+    def _train(self, parts: list[ScaledPart], most_work: float, with_service: bool = False) -> _Trained:
         training = Training(parts, self._system.endless, self._options.seed, self._settling)
-        ending = training.run(self._options.gap, self._model.constant, most_work, self._watch)
-        controls = controls_of(self._model, training.rules)
+        ending = training.run(self._options.gap, self._model.constant, most_work, self._clock)
+        controls = controls_of(self._model, training.policies)
         assess = partial(self._assessor.assess, controls, training, with_service)
         try:
-            measured = assess(hurried=ending == INTERRUPTED or self._watch.expired)
+            measured = assess(hurried=ending == INTERRUPTED or self._clock.expired)
         except KeyboardInterrupt:
             if ending == INTERRUPTED:
                 raise
@@ -123,8 +126,8 @@ class _Tuner:
             return "customize adds to `cost` directly, so the policy minimises more than what is charged"
         if self._options.warmup and not self._system.endless:
             return "the policy minimises the cost of all the periods, but the warm-up is left out of its `cost`"
-        if hedged := self._model.frame.hedged:
-            label = self._system.stock_labels[min(hedged)]
+        if held_roughly := self._model.shared.held_roughly:
+            label = self._system.stock_labels[min(held_roughly)]
             return f"the limit on the expected stock of {label!r} is held through its position, which is only rough"
         if trained.measured.misses_limits:
             return "demand can force the stock beyond a limit, which training charges at a price of its own"
@@ -149,7 +152,7 @@ class _Tuner:
         if trained.ending == REACHED or gap <= max(_WIDE_GAP, self._options.gap or 0):
             return ""
         advice = "Give tune a `gap` and a longer `time_limit`, or use a tuned rule"
-        hurried = trained.ending == INTERRUPTED or self._watch.expired
+        hurried = trained.ending == INTERRUPTED or self._clock.expired
         if hurried or (rule := simple_rule(self._system, self._options)) is None:
             distance = f"up to {gap:.0%} above the least cost" if math.isfinite(gap) else "without a bound on the cost"
             return f"training ended {distance}, so a simple rule may be cheaper than this policy. {advice}"
@@ -174,11 +177,11 @@ class _Tuner:
             warn_user(complaint)
         if self._model.steered:
             warn_user(STEERING)
-        if trained.measured.misses_limits and self._model.frame.certain.all():
+        if trained.measured.misses_limits and self._model.shared.certain.all():
             warn_user("the policy cannot meet all the known demand within the limits on stock: `solve` says where")
         return trained_policy(trained.controls, trained.measured.cost, bound, reason, history)
 
-    def _candidates(self, targets: Targets, prices: Prices) -> Iterator[_Candidate]:
+    def _candidates(self, targets: ServiceTargets, prices: ShortagePrices) -> Iterator[_Candidate]:
         """Policies for one set of prices after the other."""
 
         def attempt() -> _Candidate:
@@ -201,9 +204,9 @@ class _Tuner:
             if candidate.meets_all:
                 break
 
-    def _meeting(self, targets: Targets) -> DynamicPolicy:
+    def _meeting(self, targets: ServiceTargets) -> DynamicPolicy:
         """The cheapest policy that meets the targets, among those for the prices that are tried."""
-        prices, best, history, ending = Prices(self._model, targets), None, [], ""
+        prices, best, history, ending = ShortagePrices(self._model, targets), None, [], ""
         try:
             for candidate in self._candidates(targets, prices):
                 if best is None and candidate.meets_all and not prices.values.any():  # the problem's own costs do it
@@ -211,10 +214,10 @@ class _Tuner:
                 best = candidate if best is None or candidate.rank < best.rank else best
                 cost = best.trained.measured.cost
                 history.append(
-                    (self._watch.seconds, np.nan if best.lacking else cost.mean, (cost.high - cost.mean) / 2)
+                    (self._clock.seconds, np.nan if best.lacking else cost.mean, (cost.high - cost.mean) / 2)
                 )
                 interrupted = candidate.trained.ending == INTERRUPTED
-                if ending := INTERRUPTED if interrupted else OUT_OF_TIME if self._watch.expired else "":
+                if ending := INTERRUPTED if interrupted else OUT_OF_TIME if self._clock.expired else "":
                     break
         except KeyboardInterrupt:
             if best is None:
@@ -227,7 +230,7 @@ class _Tuner:
         return self._policy(best.trained._replace(ending=ending), table, None, remark, targets.complaint(best.misses))
 
     def policy(self) -> DynamicPolicy:
-        targets = Targets(self._model.frame, 0 if self._system.endless else self._options.warmup)
+        targets = ServiceTargets(self._model.shared, 0 if self._system.endless else self._options.warmup)
         if len(targets.stocks):
             return self._meeting(targets)
         unlimited = self._options.gap is not None or self._options.time_limit is not None
@@ -240,5 +243,5 @@ def tune_dynamic(problem: NetworkProblem, options: RunOptions) -> DynamicPolicy:
     if not options.long_run:
         check_warmup(options.warmup, system)
     with progress("Training", unit="step") as done, one_thread():
-        watch = Watch(options.time_limit, done)
-        return _Tuner(staged_model(system, options.customize), options, watch).policy()
+        clock = TrainingClock(options.time_limit, done)
+        return _Tuner(staged_model(system, options.customize), options, clock).policy()

@@ -14,6 +14,8 @@ import numpy as np
 from scipy import special
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SOLVER_ERROR
+from pyomo_stochplan.control.tune.dynamic.tolerances import EMPTY_CELL
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.batch import DemandBatch
 
@@ -64,10 +66,10 @@ def law_of(demand: Demand, periods: int) -> Law:
     tail_totals = batch.shortage(supply)[:, 0, -1] + edges * beyond
     chances = -np.diff([1, *beyond, 0])
     totals = -np.diff([batch.total[0, -1], *tail_totals, 0])
-    kept = chances > 1e-11
+    kept = chances > EMPTY_CELL
     values = np.clip(totals[kept] / chances[kept], np.append(-np.inf, edges)[kept], np.append(edges, np.inf)[kept])
     tops = np.append(edges, edges[-1])[kept]
-    values = np.where(np.abs(values - tops) <= 1e-7 * np.abs(edges).max(), tops, values)
+    values = np.where(np.abs(values - tops) <= SOLVER_ERROR * np.abs(edges).max(), tops, values)
     return Law(values, chances[kept] / chances[kept].sum(), bool((edges == np.round(edges)).all()))
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.tune.dynamic.stages.builder import Stage
+from pyomo_stochplan.control.tune.dynamic.stages.builder import StageProgram
 from pyomo_stochplan.control.tune.dynamic.stages.demand_cells import joint_cells
-from pyomo_stochplan.control.tune.dynamic.stages.parts import Part
+from pyomo_stochplan.control.tune.dynamic.stages.parts import ScaledPart
 from stochplan_solvers.cutting import Chance
 from stochplan_solvers.period_program import FAR_COST, Cuts, Programs
 
@@ -29,14 +29,14 @@ def stacked(tables: Sequence[Array], fill: float = 0.0) -> Array:
     return result
 
 
-def outcome_forms(part: Part, stage: Stage) -> Array:
-    """The forms of the next state before demand, of the kinks' supplies, and of the kinks' backlogs."""
-    backlogs = part.backlogs[part.kinked & (part.backlogs >= 0)]
+def outcome_forms(part: ScaledPart, stage: StageProgram) -> Array:
+    """The forms of the next state before demand; then the supplies and backlogs of stocks whose shortage enters it."""
+    backlogs = part.backlogs[part.shortage_in_state & (part.backlogs >= 0)]
     waiting = (part.decisions + backlogs[:, None] == np.arange(len(stage.cost))) * 1.0
-    return np.vstack([stage.after, stage.supplies[part.kinked], waiting])
+    return np.vstack([stage.after, stage.supplies[part.shortage_in_state], waiting])
 
 
-def _highs(stage: Stage) -> Array:
+def _highs(stage: StageProgram) -> Array:
     """The upper bounds. What only costs, such as a cost function's value, may be huge and yet is no endless gain."""
     n = len(stage.high)
     moves = np.vstack([stage.supplies, stage.after])[:, :n].any(axis=0)
@@ -44,17 +44,19 @@ def _highs(stage: Stage) -> Array:
     return np.where(only_costs, np.minimum(stage.high, FAR_COST), stage.high)
 
 
-def programs_of(part: Part, cyclic: bool) -> Programs:
+def programs_of(part: ScaledPart, cyclic: bool) -> Programs:
     """A part's programs. Unless it is `cyclic`, one that does nothing follows the last."""
     stages, n = list(part.stages), part.decisions
     if not cyclic:
         last = stages[-1]
         empty = {name: 0 * getattr(last, name) for name in ("cost", "rows", "supplies", "after")}
         stages.append(replace(last, low=np.zeros(n), high=np.zeros(n), **empty))
-    # A kink's shortage is charged in the cuts, so it needs its curve only where a row reads it.
-    curved = np.flatnonzero(~part.kinked | np.any([s.rows[:, part.shortages].any(axis=0) for s in stages], axis=0))
+    # A shortage that enters the next state is charged in the cuts, so it needs its curve only where a row reads it.
+    curved = np.flatnonzero(
+        ~part.shortage_in_state | np.any([s.rows[:, part.shortages].any(axis=0) for s in stages], axis=0)
+    )
     cost = np.insert([stage.cost for stage in stages], n, 1.0, axis=1)
-    cost[:, part.shortages[part.kinked]] = 0
+    cost[:, part.shortages[part.shortage_in_state]] = 0
     most_rows = max(len(stage.rows) for stage in stages)
     forms = [
         np.vstack([np.pad(s.rows, ((0, most_rows - len(s.rows)), (0, 0))), s.supplies[curved], outcome_forms(part, s)])
@@ -87,7 +89,7 @@ def programs_of(part: Part, cyclic: bool) -> Programs:
     )
 
 
-def no_cuts(part: Part, cyclic: bool, room: int) -> Cuts:
+def no_cuts(part: ScaledPart, cyclic: bool, room: int) -> Cuts:
     """Room for the cuts of each program. The last has one cut, which is zero."""
     periods, entries = len(part.stages) + (not cyclic), len(outcome_forms(part, part.stages[0]))
     counts = np.zeros(periods, dtype=np.int64)
@@ -96,7 +98,7 @@ def no_cuts(part: Part, cyclic: bool, room: int) -> Cuts:
     return Cuts(slopes, origins, levels, depths, np.zeros(levels.shape, dtype=bool), counts, 0)
 
 
-def _shared_usage(part: Part) -> Array:
+def _shared_usage(part: ScaledPart) -> Array:
     """By row that several stocks' orders share, and by stock: how much of it a unit of demand takes."""
     stage, n = part.stages[0], part.decisions
     filling = np.abs(stage.by_demand.T) @ np.abs(stage.after[:, :n]) > 0
@@ -105,7 +107,7 @@ def _shared_usage(part: Part) -> Array:
     return usage[(usage > 0).sum(axis=1) > 1]
 
 
-def divisions_of(part: Part) -> list[tuple[Array, int]]:
+def divisions_of(part: ScaledPart) -> list[tuple[Array, int]]:
     """Ever finer ways to divide demand: a group for each stock, and the number of cells for each group.
 
     The future mostly feels the total demand on what stocks share. So with many stocks, a group is first those whose
@@ -126,9 +128,9 @@ def divisions_of(part: Part) -> list[tuple[Array, int]]:
     ]
 
 
-def chance_of(part: Part, groups: Array, most: int) -> Chance:
+def chance_of(part: ScaledPart, groups: Array, most: int) -> Chance:
     """What demand does, with the cells that `joint_cells` makes of it."""
-    kinks, size, weights = np.flatnonzero(part.kinked), len(part.lowest), _shared_usage(part).sum(axis=0)
+    in_state, size, weights = np.flatnonzero(part.shortage_in_state), len(part.lowest), _shared_usage(part).sum(axis=0)
     weights = np.where(weights > 0, weights, weights.max(initial=0) / 2 or 1.0)
     chances, means, values, shares = [], [], [], []
     nothing = np.zeros((0, 1))
@@ -137,19 +139,19 @@ def chance_of(part: Part, groups: Array, most: int) -> Chance:
         chances.append(of_cells)
         by_stock = [table @ law.values for table, law in zip(within, stage.demands)]
         means.append(np.reshape(by_stock, (len(within), len(of_cells))).T)
-        values.append(stacked([stage.demands[k].values for k in kinks]) if len(kinks) else nothing)
-        shares.append(stacked([within[k] for k in kinks]).transpose(1, 0, 2) if len(kinks) else nothing[None])
-    waits = part.backlogs[kinks] >= 0
+        values.append(stacked([stage.demands[k].values for k in in_state]) if len(in_state) else nothing)
+        shares.append(stacked([within[k] for k in in_state]).transpose(1, 0, 2) if len(in_state) else nothing[None])
+    waits = part.backlogs[in_state] >= 0
     return Chance(
         by_demand=stacked([stage.by_demand for stage in part.stages]),
         lowest=np.array(part.lowest),
         chances=stacked(chances),
         means=stacked(means),
-        stocks=kinks.astype(np.int64),
-        supplies=size + np.arange(len(kinks), dtype=np.int64),
-        backlogs=np.where(waits, size + len(kinks) + np.cumsum(waits) - 1, -1).astype(np.int64),
-        effects=stacked([stage.by_shortage[:, kinks].T for stage in part.stages]),
-        prices=stacked([stage.cost[part.shortages[kinks]] for stage in part.stages]),
+        stocks=in_state.astype(np.int64),
+        supplies=size + np.arange(len(in_state), dtype=np.int64),
+        backlogs=np.where(waits, size + len(in_state) + np.cumsum(waits) - 1, -1).astype(np.int64),
+        effects=stacked([stage.by_shortage[:, in_state].T for stage in part.stages]),
+        prices=stacked([stage.cost[part.shortages[in_state]] for stage in part.stages]),
         values=stacked(values),
         shares=stacked(shares),
     )

@@ -9,7 +9,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.tune.dynamic.stages.builder import Stage
+from pyomo_stochplan._tolerances import SAME
+from pyomo_stochplan.control.tune.dynamic.stages.builder import StageProgram
 from pyomo_stochplan.control.tune.dynamic.stages.demand_cells import Law
 from pyomo_stochplan.control.tune.dynamic.stages.staged_model import StagedModel
 
@@ -17,12 +18,12 @@ _OUTLYING = np.log(1e3)
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class ScaledPart:
     """Stages in which quantities and costs are of the order of one. Their columns are some of the model's.
 
     Attributes:
         stages: The stages, with only the stocks that have customers.
-        columns: The model's column of each decision, entry of the state, and the one.
+        columns: The model's column of each decision, entry of the state, and the constant 1.
         scales: The size of a unit of each column.
         units: For a decision that must be whole, the size of one; else 0.
         may_split: Whether those decisions may be fractional after all, if whole ones cost more.
@@ -31,14 +32,14 @@ class Part:
         stocks: The system's number of each stock.
         offsets: By stage and stock, its share of the constant cost: the holding cost that its mean demand saves.
         shortages: The column of each one's expected shortage.
-        kinked: Whether its shortage changes the next state at random.
+        shortage_in_state: Whether its shortage changes the next state at random.
         backlogs: Its backlog's entry of the state, or -1.
         opening: The state in period 1.
         lowest: The least value of each entry of the state.
         slacks: The columns of the slacks.
     """
 
-    stages: list[Stage]
+    stages: list[StageProgram]
     columns: Array
     scales: Array
     units: Array
@@ -48,7 +49,7 @@ class Part:
     stocks: Array
     offsets: Array
     shortages: Array
-    kinked: Array
+    shortage_in_state: Array
     backlogs: Array
     opening: Array
     lowest: Array
@@ -58,12 +59,12 @@ class Part:
     def decisions(self) -> int:
         return len(self.units)
 
-    def with_costs(self, extra: Array) -> Part:
+    def with_costs(self, extra: Array) -> ScaledPart:
         """The same part with further costs, by period and column."""
         return replace(self, stages=[replace(s, cost=s.cost + row) for s, row in zip(self.stages, extra)])
 
 
-def _links(stage: Stage) -> Array:
+def _links(stage: StageProgram) -> Array:
     """The forms that must be zero or more, and those that tie each entry of the next state to its own column."""
     handed_on = np.abs(stage.after) + np.eye(len(stage.after), len(stage.cost), len(stage.low))
     return np.vstack([np.abs(stage.rows), handed_on])
@@ -71,10 +72,16 @@ def _links(stage: Stage) -> Array:
 
 def _scales(model: StagedModel) -> Array:
     """A typical size for each column: a period's flow for goods, and for the rest what the rows relate to that."""
-    system, layout, first = model.frame.system, model.frame.layout, model.stages[0]
+    system, layout, first = model.shared.system, model.shared.layout, model.stages[0]
     n, scales = len(first.low), np.zeros(len(first.cost))
-    scales[: len(system.routes)], scales[model.frame.shortages] = model.flows[system.target], model.flows
-    for places in (np.arange(len(model.flows)), *layout.due.T, layout.backlogs, layout.openings, layout.surprises):
+    scales[: len(system.routes)], scales[model.shared.shortages] = model.flows[system.target], model.flows
+    for places in (
+        np.arange(len(model.flows)),
+        *layout.due.T,
+        layout.backlogs,
+        layout.openings,
+        layout.unplanned_receipts,
+    ):
         scales[n + places[places >= 0]] = model.flows[places >= 0]
     links = np.vstack([_links(stage) for stage in model.stages[:: max(len(model.stages) // 8, 1)]])
     bounds = np.abs([bound for stage in model.stages for bound in (stage.low, stage.high)])
@@ -106,32 +113,32 @@ def _scaled_law(law: Law, unit: float) -> Law:
 
 
 def _offsets(model: StagedModel) -> Array:
-    frame, offsets = model.frame, np.zeros((len(model.stages), len(model.flows)))
+    shared, offsets = model.shared, np.zeros((len(model.stages), len(model.flows)))
     for row, stage in enumerate(model.stages):
-        for stock, folded in enumerate(frame.layout.folded):
-            if (t := frame.period(row + folded)) is not None:
-                offsets[row, stock] = -frame.weights[0][stock, t] * stage.charged[stock].mean
+        for stock, lookahead in enumerate(shared.layout.lookahead):
+            if (t := shared.period(row + lookahead)) is not None:
+                offsets[row, stock] = -shared.weights[0][stock, t] * stage.charged[stock].mean
     return offsets
 
 
-def whole_part(model: StagedModel) -> Part:
+def whole_part(model: StagedModel) -> ScaledPart:
     """All of a model, in units of its own."""
-    frame, scales, n = model.frame, _scales(model), len(model.stages[0].low)
-    scales[frame.decisions : n] = 1  # a slack counts in the units of its scaled row
-    stocks, of_state = np.flatnonzero(frame.layout.customers), scales[n : n + frame.layout.size]
+    shared, scales, n = model.shared, _scales(model), len(model.stages[0].low)
+    scales[shared.decisions : n] = 1  # a slack counts in the units of its scaled row
+    stocks, of_state = np.flatnonzero(shared.layout.customers), scales[n : n + shared.layout.size]
     flows = model.flows[stocks]
     sizes = np.abs([stage.cost[:-1] * scales[:-1] for stage in model.stages]).max(axis=0)
-    money = float(np.exp(np.log(sizes[sizes > 1e-9 * sizes.max()]).mean())) if sizes.any() else 1.0
+    money = float(np.exp(np.log(sizes[sizes > SAME * sizes.max()]).mean())) if sizes.any() else 1.0
     dearest, stages = float(_rounded(np.array(max(sizes.max() / money, 1.0)))), []
     for stage, slacks in zip(model.stages, model.slacks):
         cost, rows = _rounded(stage.cost * scales / money), stage.rows * scales
         soft = np.arange(len(slacks))
-        rows[soft, frame.decisions + soft] = 0
+        rows[soft, shared.decisions + soft] = 0
         largest = np.abs(rows[:, :-1]).max(axis=1, keepdims=True, initial=0)
         rows /= np.where(largest > 0, largest, 1)
-        rows[soft, frame.decisions + soft] = 1
-        cost[frame.decisions + soft] = [slack.penalty * dearest for slack in slacks]
-        scaled = Stage(
+        rows[soft, shared.decisions + soft] = 1
+        cost[shared.decisions + soft] = [slack.penalty * dearest for slack in slacks]
+        scaled = StageProgram(
             cost=cost,
             low=stage.low / scales[:n],
             high=stage.high / scales[:n],
@@ -144,7 +151,7 @@ def whole_part(model: StagedModel) -> Part:
             by_shortage=stage.by_shortage[:, stocks] * flows / of_state[:, None],
         )
         stages.append(scaled)
-    return Part(
+    return ScaledPart(
         stages=stages,
         columns=np.arange(len(scales)),
         scales=scales,
@@ -154,17 +161,17 @@ def whole_part(model: StagedModel) -> Part:
         dearest=dearest,
         stocks=stocks,
         offsets=_rounded(_offsets(model)[:, stocks] / money),
-        shortages=frame.shortages[stocks],
-        kinked=frame.kinked[stocks],
-        backlogs=frame.layout.backlogs[stocks],
+        shortages=shared.shortages[stocks],
+        shortage_in_state=shared.shortage_in_state[stocks],
+        backlogs=shared.layout.backlogs[stocks],
         opening=model.opening / of_state,
-        lowest=frame.layout.lowest,
-        slacks=np.arange(frame.decisions, n),
+        lowest=shared.layout.lowest,
+        slacks=np.arange(shared.decisions, n),
     )
 
 
-def groups_of(part: Part) -> Array:
-    """For each column but the one, the number of the group of columns that it is tied to; -1 if it is always zero."""
+def groups_of(part: ScaledPart) -> Array:
+    """For each column but the constant, the group of columns that it is tied to; -1 if it is always zero."""
     width, n = len(part.columns) - 1, part.decisions
     shortages, size = np.eye(width)[part.shortages], len(part.lowest)
     graph = sparse.csr_array((width, width))
@@ -180,7 +187,7 @@ def groups_of(part: Part) -> Array:
     return groups
 
 
-def selected(part: Part, chosen: Array, constants: Array) -> Part:
+def selected(part: ScaledPart, chosen: Array, constants: Array) -> ScaledPart:
     """The part of some columns, which must share no row with others that can be nonzero.
 
     `chosen` is a mask, and `constants` has the part's constant cost in each stage.
@@ -193,7 +200,7 @@ def selected(part: Part, chosen: Array, constants: Array) -> Part:
     for stage, constant in zip(part.stages, constants):
         cost, rows = stage.cost[columns], stage.rows[:, columns]
         cost[-1] = constant
-        picked = Stage(
+        picked = StageProgram(
             cost=cost,
             low=stage.low[decisions],
             high=stage.high[decisions],
@@ -215,7 +222,7 @@ def selected(part: Part, chosen: Array, constants: Array) -> Part:
         stocks=part.stocks[stocks],
         offsets=part.offsets[:, stocks],
         shortages=places[part.shortages[stocks]],
-        kinked=part.kinked[stocks],
+        shortage_in_state=part.shortage_in_state[stocks],
         backlogs=np.where(part.backlogs >= 0, np.cumsum(entries)[part.backlogs] - 1, -1)[stocks],
         opening=part.opening[entries],
         lowest=part.lowest[entries],
@@ -223,7 +230,7 @@ def selected(part: Part, chosen: Array, constants: Array) -> Part:
     )
 
 
-def divided(part: Part) -> list[Part]:
+def divided(part: ScaledPart) -> list[ScaledPart]:
     """The parts that share nothing. Each stock's share of the constant cost goes with it, and the rest to the first."""
     groups = groups_of(part)
     masks = [groups == group for group in np.unique(groups[groups >= 0])]

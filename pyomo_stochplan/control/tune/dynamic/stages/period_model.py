@@ -15,6 +15,7 @@ from pyomo.core.base.var import VarData
 from pyomo.repn import generate_standard_repn
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import PLAN_ERROR, SUM_ERROR
 from pyomo_stochplan.blocks.base import Build, entries, resting_value
 from pyomo_stochplan.blocks.formulation.curves import UserCost
 from pyomo_stochplan.blocks.models import Customize, apply_customize, model_of
@@ -45,7 +46,7 @@ class Forms(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class PeriodModel:
     """A period's model. Its decisions are the orders by route, and then all other variables that are not about stock.
 
     Attributes:
@@ -93,7 +94,7 @@ def _orders(block: ProblemBlockData) -> list[VarData]:
     return [variable for component in components for variable in component.values()]
 
 
-class _Library:
+class _LibraryComponents:
     """What a block holds about stock before the user has seen it."""
 
     def __init__(self, system: System, block: ProblemBlockData) -> None:
@@ -137,17 +138,22 @@ def _wider_tangents(block: ProblemBlockData) -> list[object]:
                 if gap >= most or function.is_too_steep(gap):
                     break
                 (value,), (slope,) = function(point := function.origin + gap)
-                if abs(slope - last) > 1e-6 * function.gentle:
+                if abs(slope - last) > PLAN_ERROR * function.gentle:
                     rows.append(curve.epigraph[0] - float(slope) * curve.argument[0] >= float(value - slope * point[0]))
                     last = slope
     return rows
 
 
-class _Splitter:
+class _FormReader:
     """Turns linear functions of a compiled model's columns into `Forms`."""
 
     def __init__(
-        self, compiled: Compiled, library: _Library, orders: list[VarData], carried: list[VarData], stocks: int
+        self,
+        compiled: Compiled,
+        library: _LibraryComponents,
+        orders: list[VarData],
+        carried: list[VarData],
+        stocks: int,
     ) -> None:
         self._compiled, self._stocks = compiled, stocks
         self.about_stock = np.array([id(variable) in library.variables for variable in compiled.variables])
@@ -178,7 +184,7 @@ def _linear(compiled: Compiled, variables: Sequence[VarData], weights: Array) ->
     return matrix, weights @ np.array(resting)
 
 
-def _edited_bounds(library: _Library, holder: pyo.Block, stocks: int) -> tuple[Array, Array]:
+def _edited_bounds(library: _LibraryComponents, holder: pyo.Block, stocks: int) -> tuple[Array, Array]:
     """The floors and ceilings of `inventory`. What the user has done to other figures' bounds becomes rows."""
     floors, ceilings = np.full(stocks, -np.inf), np.full(stocks, np.inf)
     for key, (kind, stock, variable) in library.figures.items():
@@ -205,11 +211,11 @@ def _rows(compiled: Compiled, kept: Array) -> tuple[Array, Array, list[str]]:
     return np.vstack([matrix[above], -matrix[below]]), np.append(-low[above], high[below]), names
 
 
-def read_period(system: System, t: int, customize: Customize | None) -> Reading:
+def read_period(system: System, t: int, customize: Customize | None) -> PeriodModel:
     """The model of period t, counted from 0."""
     model = _open_block(system, t, customize is not None)
     block, stocks = model.plan, len(system.stocks)
-    library, orders = _Library(system, block), _orders(block)
+    library, orders = _LibraryComponents(system, block), _orders(block)
     if customize is not None:
         apply_customize(customize, block)
     if not all(row.active and row.parent_block() is not None for row in library.balances):
@@ -226,7 +232,7 @@ def read_period(system: System, t: int, customize: Customize | None) -> Reading:
     # A variable that no row reads would get no column.
     model.columns = pyo.Constraint(expr=pyo.quicksum([*orders, *read.variables, *_inventories(library)]) >= 0)
     compiled = Compiled(model, keep_fixed=True)
-    program, splitter = compiled.program, _Splitter(compiled, library, orders, carried, stocks)
+    program, splitter = compiled.program, _FormReader(compiled, library, orders, carried, stocks)
     low, high = program.low[splitter.decisions], program.high[splitter.decisions]
     if (splitter.decisions < 0).any():
         raise UnsupportedError("customize fixes an order and multiplies variables: set the order's bounds instead")
@@ -245,10 +251,10 @@ def read_period(system: System, t: int, customize: Customize | None) -> Reading:
     matrix, constant, names = _rows(compiled, ~dropped)
     built = _linear(compiled, library.cost.linear_vars, np.array([library.cost.linear_coefs], dtype=float))[0]
     cost = program.cost - built * splitter.about_stock
-    cost[np.abs(cost) < 1e-12 * np.abs(built)] = 0
+    cost[np.abs(cost) < SUM_ERROR * np.abs(built)] = 0
     planned, resting = _linear(compiled, read.variables, read.matrix.toarray())
     rows = slice(None) if has_terms else slice(0)
-    return Reading(
+    return PeriodModel(
         cost=splitter.forms(cost, np.array([program.offset + program.constant - library.cost.constant])),
         low=low,
         high=high,
@@ -262,5 +268,5 @@ def read_period(system: System, t: int, customize: Customize | None) -> Reading:
     )
 
 
-def _inventories(library: _Library) -> list[VarData]:
+def _inventories(library: _LibraryComponents) -> list[VarData]:
     return [variable for kind, _, variable in library.figures.values() if FIGURES[kind] == "inventory"]

@@ -6,17 +6,23 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan._progress import progress
+from pyomo_stochplan._tolerances import NOTHING
 from pyomo_stochplan.blocks.models import Customize
-from pyomo_stochplan.control.policies.dynamic.state_layout import layout_of
+from pyomo_stochplan.control.policies.dynamic.assumptions import Assumptions
+from pyomo_stochplan.control.policies.dynamic.decider import Controls, SoftRow
+from pyomo_stochplan.control.policies.dynamic.part_policy import PartPolicy
 from pyomo_stochplan.control.system.state import opening_state
 from pyomo_stochplan.control.system.system import System
-from pyomo_stochplan.control.tune.dynamic.stages.builder import Frame, Slack, Stage, StageBuilder
+from pyomo_stochplan.control.tune.dynamic.stages.builder import StageBuilder, StageProgram
 from pyomo_stochplan.control.tune.dynamic.stages.demand_cells import Law, law_of
-from pyomo_stochplan.control.tune.dynamic.stages.period_model import USE_ROLLING, Reading, read_period
+from pyomo_stochplan.control.tune.dynamic.stages.period_model import USE_ROLLING, PeriodModel, read_period
+from pyomo_stochplan.control.tune.dynamic.stages.shared_data import SharedData
+from pyomo_stochplan.control.tune.dynamic.stages.shortest_state import layout_of
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.problems.derived.features import CORE, FREIGHT, NETWORK, SELLING, Support, named
 from pyomo_stochplan.results.user_terms import UserTerms
@@ -36,7 +42,7 @@ class StagedModel:
     """The stages of a system: one for each period, or a single one for the long run.
 
     Attributes:
-        frame: What they share.
+        shared: What they share.
         stages: The stages.
         slacks: By stage, its rows that may be missed.
         terms: By stage, the user's terms.
@@ -48,9 +54,9 @@ class StagedModel:
         steered: Whether the user has added to the cost directly.
     """
 
-    frame: Frame
-    stages: list[Stage]
-    slacks: list[list[Slack]]
+    shared: SharedData
+    stages: list[StageProgram]
+    slacks: list[list[SoftRow]]
     terms: list[UserTerms | None]
     planned: list[Array]
     flows: Array
@@ -62,7 +68,7 @@ class StagedModel:
     @property
     def opening(self) -> Array:
         """The state in period 1."""
-        system, layout = self.frame.system, self.frame.layout
+        system, layout = self.shared.system, self.shared.layout
         state = opening_state(system, 1, layout.initial)
         state.net[:] = self.opening_stock[:, None]
         return layout.states(state, system.scheduled)[: layout.size, 0]
@@ -70,7 +76,7 @@ class StagedModel:
     @property
     def opening_stock(self) -> Array:
         """Net stock in period 1. The long run forgets it, and the way from a far one would only take time."""
-        system, farthest = self.frame.system, _FARTHEST_START * np.ceil(self.flows)
+        system, farthest = self.shared.system, _FARTHEST_START * np.ceil(self.flows)
         return np.clip(system.opening, -farthest, farthest) if system.endless else system.opening
 
 
@@ -92,71 +98,73 @@ def _check(system: System) -> None:
     )
 
 
-def _same(first: Reading, other: Reading) -> bool:
-    def arrays(reading: Reading) -> list[Array]:
-        weights = [] if reading.terms is None else [matrix.toarray() for matrix in reading.terms.weights.values()]
-        bounds = (reading.low, reading.high, reading.floors, reading.ceilings)
-        return [*reading.cost, *reading.rows, *reading.planned, *bounds, *weights]
+def _same(first: PeriodModel, other: PeriodModel) -> bool:
+    def arrays(period_model: PeriodModel) -> list[Array]:
+        weights = (
+            [] if period_model.terms is None else [matrix.toarray() for matrix in period_model.terms.weights.values()]
+        )
+        bounds = (period_model.low, period_model.high, period_model.floors, period_model.ceilings)
+        return [*period_model.cost, *period_model.rows, *period_model.planned, *bounds, *weights]
 
     return len(arrays(first)) == len(arrays(other)) and all(map(np.array_equal, arrays(first), arrays(other)))
 
 
-def _readings(system: System, customize: Customize | None) -> list[Reading]:
+def _period_models(system: System, customize: Customize | None) -> list[PeriodModel]:
     if system.stationary and customize is None:
         return [read_period(system, 0, None)] * (1 if system.endless else system.periods)
-    periods, readings = min(system.periods, _PERIODS_COMPARED) if system.endless else system.periods, []
+    periods, period_models = min(system.periods, _PERIODS_COMPARED) if system.endless else system.periods, []
     with progress("Building", periods, "period") as done:
         for t in range(periods):
-            readings.append(read_period(system, t, customize))
+            period_models.append(read_period(system, t, customize))
             done(1)
-    if system.endless and not all(_same(readings[0], reading) for reading in readings):
+    if system.endless and not all(_same(period_models[0], period_model) for period_model in period_models):
         raise UnsupportedError("customize makes the periods differ from each other, so there is no steady state")
-    return readings[:1] if system.endless else readings
+    return period_models[:1] if system.endless else period_models
 
 
-def _flows(frame: Frame) -> Array:
+def _flows(shared: SharedData) -> Array:
     """By stock, the most that its own customers and all downstream of it take in a period, on average."""
-    system, demand = frame.system, np.abs(frame.means).max(axis=1)
+    system, demand = shared.system, np.abs(shared.means).max(axis=1)
     flows = demand
     for _ in range(len(demand) if system.draws else 0):
-        by_route = flows[system.target] / np.bincount(system.target)[system.target]
+        by_route = system.brings.T @ (flows / np.maximum(system.brings @ np.ones(len(system.routes)), 1))
         flows, before = demand + system.takes @ by_route, flows
         if np.array_equal(flows, before):
             break
     return np.where(flows > 0, flows, flows.max() or np.abs(system.opening).max() or 1.0)
 
 
-def _whole_routes(frame: Frame, stages: list[Stage]) -> Array:
+def _whole_routes(shared: SharedData, stages: list[StageProgram]) -> Array:
     """The routes to the stocks from which only whole units are taken, whether by customers or further downstream.
 
     Where all demand is known there are none, so that the policy may order just what the best plan does.
     """
-    system = frame.system
+    system = shared.system
     whole = np.all([[law.whole for law in stage.demands] for stage in stages], axis=0)
-    whole &= (frame.layout.customers | system.drawn) & ~frame.certain.all()
+    whole &= (shared.layout.customers | system.drawn) & ~shared.certain.all()
     for _ in range(len(whole) if system.draws else 0):
         for stock, route in system.draws:
             whole[stock] &= whole[system.target[route]] and system.takes[stock, route] % 1 == 0
     return whole[system.target]
 
 
-def _has_fractional_data(system: System, readings: list[Reading]) -> bool:
+def _has_fractional_data(system: System, period_models: list[PeriodModel]) -> bool:
     """Whether whole orders may be unable to use up a limit, or to bring a stock to a whole level."""
     quantities = [system.opening, system.scheduled]
-    for reading in readings[:1] if readings[0] is readings[-1] else readings:
-        rows = reading.rows
+    for period_model in period_models[:1] if period_models[0] is period_models[-1] else period_models:
+        rows = period_model.rows
         weights = np.column_stack([rows.decisions, rows.carried, rows.constant])
-        quantities += [reading.low, reading.high]
+        quantities += [period_model.low, period_model.high]
         for row, route in np.argwhere(rows.decisions[:, : len(system.routes)]):
             quantities.append(weights[row] / weights[row, route])
     values = np.concatenate([table[np.isfinite(table)] for table in quantities])
-    return bool((np.abs(values - np.round(values)) > 1e-9).any())
+    return bool((np.abs(values - np.round(values)) > NOTHING).any())
 
 
 def staged_model(system: System, customize: Customize | None) -> StagedModel:
     """The stages of a system, or an `UnsupportedError` that says why it has none."""
     _check(system)
-    readings = _readings(system, customize)
+    period_models = _period_models(system, customize)
 
     @cache
     def law_from(stock: int, t: int, periods: int) -> Law:
@@ -169,20 +177,46 @@ def staged_model(system: System, customize: Customize | None) -> StagedModel:
         repeats = system.demands[stock].stationary
         return law_from(int(stock), 0 if repeats else t, int(periods))
 
-    others = max(len(reading.low) for reading in readings) - len(system.routes)
-    frame = Frame(system, layout_of(system, readings), others, law)
-    builders = [StageBuilder(frame, readings, t) for t in range(len(readings))]
+    others = max(len(period_model.low) for period_model in period_models) - len(system.routes)
+    shared = SharedData(system, layout_of(system, period_models), others, law)
+    builders = [StageBuilder(shared, period_models, t) for t in range(len(period_models))]
     slacks = max(len(builder.slacks) for builder in builders)
     stages = [builder.stage(slacks) for builder in builders]
     return StagedModel(
-        frame=frame,
+        shared=shared,
         stages=stages,
         slacks=[builder.slacks for builder in builders],
-        terms=[reading.terms for reading in readings],
+        terms=[period_model.terms for period_model in period_models],
         planned=[builder.widened(builder.planned, slacks) for builder in builders],
-        flows=_flows(frame),
-        whole=_whole_routes(frame, stages),
-        fractional_data=_has_fractional_data(system, readings),
-        constant=frame.opening_cost() + sum(builder.constant for builder in builders),
-        steered=any(reading.steered for reading in readings),
+        flows=_flows(shared),
+        whole=_whole_routes(shared, stages),
+        fractional_data=_has_fractional_data(system, period_models),
+        constant=shared.opening_cost() + sum(builder.constant for builder in builders),
+        steered=any(period_model.steered for period_model in period_models),
+    )
+
+
+def controls_of(model: StagedModel, policies: list[PartPolicy]) -> Controls:
+    """The controls that follow some policies for a model's parts."""
+    shared, system, width = model.shared, model.shared.system, len(model.stages[0].cost)
+    keeping, keeps = np.flatnonzero(shared.decides_shortage), []
+    for t, stage in enumerate(model.stages):
+        shortages = (shared.shortages[keeping, None] == np.arange(width)) * 1.0
+        on_hand = stage.supplies[keeping] + shortages
+        on_hand[:, -1] -= shared.means[keeping, t]
+        keeps.append(sparse.csr_array(np.vstack([shortages, on_hand])))
+    return Controls(
+        policies=policies,
+        layout=shared.layout,
+        width=width,
+        assumptions=Assumptions(system, shared.layout.customers),
+        scheduled=system.scheduled,
+        whole=model.whole,
+        slacks=model.slacks,
+        first_slack=shared.decisions,
+        terms=model.terms,
+        planned=[sparse.csr_array(forms) for forms in model.planned],
+        keeping=keeping,
+        keeps=keeps,
+        steered=model.steered,
     )
