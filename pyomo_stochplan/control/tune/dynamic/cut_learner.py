@@ -236,7 +236,7 @@ class CutLearner:
             self._set_rate(self.bound + min(2 * gained, max(cost - self.bound, 0) / 3))
 
     def learn(self, work: float, cost: float, between: Callable[[], object]) -> None:
-        """Add cuts for so much more work. `cost` is that of the best policy so far; `between` is called now and then."""
+        """Add cuts for so much more work. `cost` is the best policy's so far; `between` is called now and then."""
         stop = self.work + work
         while self.work < stop:
             size = min(max(self.work / 30, _LEAST_BATCH), _MOST_BATCH)

@@ -13,8 +13,7 @@ from pyomo_stochplan._tolerances import SAME
 from pyomo_stochplan.control.tune.dynamic.stages.builder import StageProgram
 from pyomo_stochplan.control.tune.dynamic.stages.demand_cells import Law
 from pyomo_stochplan.control.tune.dynamic.stages.staged_model import StagedModel
-
-_OUTLYING = np.log(1e3)
+from pyomo_stochplan.engine.units import completed_sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,18 +86,12 @@ def _scales(model: StagedModel) -> Array:
     bounds = np.abs([bound for stage in model.stages for bound in (stage.low, stage.high)])
     given = np.pad(np.where(np.isfinite(bounds), bounds, 0).max(axis=0), (0, len(scales) - n))
     given[n + layout.carried], given[-1] = np.abs(layout.initial), 1
-    for fallback in (0.0, given, 1.0):
-        scales = np.where(scales > 0, scales, fallback)
-        while True:
-            sizes = (links * scales).max(axis=1, initial=0)
-            related = (links > 0) & (sizes[:, None] > 0) & (scales == 0)
-            related[:, -1] = False
-            if not related.any():
-                break
-            found = related.any(axis=0)
-            logs = np.log(np.divide(sizes[:, None], links, out=np.full(links.shape, np.nan), where=related))[:, found]
-            middle = np.nanmedian(logs, axis=0)  # a tangent that is all but flat must not set the scale
-            scales[found] = np.exp(np.nanmean(np.clip(logs, middle - _OUTLYING, middle + _OUTLYING), axis=0))
+    rows, columns = np.nonzero(links[:, :-1])
+    scales[:-1] = completed_sizes(rows, columns, links[rows, columns], scales[:-1], steps=len(scales))
+    rows, columns = np.nonzero(links)
+    for fallback in (given, 1.0):
+        known = np.where(scales > 0, scales, fallback)
+        scales = completed_sizes(rows, columns, links[rows, columns], known, steps=len(scales))
     return scales
 
 
