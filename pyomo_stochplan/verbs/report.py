@@ -17,7 +17,7 @@ from pyomo_stochplan._checks import label
 from pyomo_stochplan._paths import write_atomically
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.reporting.canvas import Chart, figure_of
-from pyomo_stochplan.reporting.tables import table_html, tables
+from pyomo_stochplan.reporting.html_tables import table_html, tables
 from pyomo_stochplan.reporting.views import VIEWS, views_in
 from pyomo_stochplan.results.base import Printable, figure, lines_of
 from pyomo_stochplan.results.plan import Plan

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.files.detect.row_labels import labelled_lines
-from pyomo_stochplan.files.detect.totals import totals_among
+from pyomo_stochplan.files.detect.total_rows import totals_among
 from pyomo_stochplan.files.history.arrangement import HistoryLayout
 from pyomo_stochplan.files.wording import amount, counted, warn
 

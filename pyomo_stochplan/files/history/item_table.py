@@ -15,7 +15,7 @@ from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect import headers
 from pyomo_stochplan.files.detect.fields import as_field_name, as_field_values, check_unit, match_fields
 from pyomo_stochplan.files.detect.row_labels import item_key, key_labels, labelled_lines
-from pyomo_stochplan.files.detect.totals import totals_among
+from pyomo_stochplan.files.detect.total_rows import totals_among
 from pyomo_stochplan.files.detect.vocabulary import meaning, squeezed
 from pyomo_stochplan.files.wording import warn
 

@@ -12,7 +12,7 @@ from pyomo_stochplan.files.cells.sheet import Sheet
 from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect import headers, roles
 from pyomo_stochplan.files.detect.fields import as_field_name, is_called, match_fields
-from pyomo_stochplan.files.detect.totals import totals_among
+from pyomo_stochplan.files.detect.total_rows import totals_among
 from pyomo_stochplan.files.detect.vocabulary import is_total, meaning, squeezed
 from pyomo_stochplan.files.wording import nearest
 from pyomo_stochplan.problems.items import Item, Source

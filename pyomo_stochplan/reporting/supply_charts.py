@@ -15,7 +15,7 @@ from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.problems.chain import network_of
 from pyomo_stochplan.problems.planning import arrays_of
 from pyomo_stochplan.reporting.canvas import BLUE, GREY, INK, ORANGE, RED, Chart, chosen, columns, name_of, period_axis
-from pyomo_stochplan.reporting.stocks import SitePlan, problem_of, sites_of
+from pyomo_stochplan.reporting.site_plans import SitePlan, problem_of, sites_of
 from pyomo_stochplan.results.network_plans import SupplyChainPlan, TwoStagePlan
 from pyomo_stochplan.results.plan import Plan, orders_of
 

@@ -25,7 +25,7 @@ from pyomo_stochplan.reporting.canvas import (
     percent,
     period_axis,
 )
-from pyomo_stochplan.reporting.stocks import plan_cells, with_achieved, worst_periods
+from pyomo_stochplan.reporting.site_plans import plan_cells, with_achieved, worst_periods
 from pyomo_stochplan.results.backtest import Backtest, items_of, measure_of
 from pyomo_stochplan.results.performance import Performance, promises_of
 from pyomo_stochplan.results.plan import Plan

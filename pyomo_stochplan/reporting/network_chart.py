@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 
 from pyomo_stochplan.reporting.canvas import BLUE, GREY, INK, ORANGE, Chart, name_of, rounded
-from pyomo_stochplan.reporting.stocks import sites_of
+from pyomo_stochplan.reporting.site_plans import sites_of
 from pyomo_stochplan.results.network_plans import SupplyChainPlan, TwoStagePlan
 
 _NAMED = 36

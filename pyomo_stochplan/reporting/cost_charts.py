@@ -26,7 +26,7 @@ from pyomo_stochplan.reporting.canvas import (
     percent,
     period_axis,
 )
-from pyomo_stochplan.reporting.service import MEASURES, line, periods_of, replayed, thinned
+from pyomo_stochplan.reporting.service_charts import MEASURES, line, periods_of, replayed, thinned
 from pyomo_stochplan.results.backtest import Backtest
 from pyomo_stochplan.results.network_plans import ContractChoice
 from pyomo_stochplan.results.performance import Performance

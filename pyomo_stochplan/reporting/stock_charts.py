@@ -14,9 +14,9 @@ from pyomo_stochplan._tolerances import NOTHING
 from pyomo_stochplan.problems.derived.transition import meet_demand
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.reporting.canvas import BLUE, GREY, INK, RED, Chart, Key, chosen, name_of, period_axis
-from pyomo_stochplan.reporting.service import line, replayed, thinned
-from pyomo_stochplan.reporting.stocks import SitePlan, sites_of
-from pyomo_stochplan.reporting.supply import FAN, fan_of
+from pyomo_stochplan.reporting.service_charts import line, replayed, thinned
+from pyomo_stochplan.reporting.site_plans import SitePlan, sites_of
+from pyomo_stochplan.reporting.supply_charts import FAN, fan_of
 from pyomo_stochplan.results.backtest import Backtest
 from pyomo_stochplan.results.performance import Performance, stock_paths_of
 from pyomo_stochplan.results.plan import Plan, for_customers

@@ -16,7 +16,7 @@ from pyomo_stochplan.errors import InfeasibleError, InputError
 from pyomo_stochplan.problems.chain import SupplyChain
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.reporting.canvas import BLUE, ORANGE, RED, Chart, cost_or_profit, percent
-from pyomo_stochplan.reporting.stocks import plan_cells, problem_of
+from pyomo_stochplan.reporting.site_plans import plan_cells, problem_of
 from pyomo_stochplan.results.notices import quietly
 from pyomo_stochplan.results.plan import Plan
 from pyomo_stochplan.solving.options import checked_options

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan.problems.calendar import labels_of
-from pyomo_stochplan.reporting.service import MEASURES, periods_of
-from pyomo_stochplan.reporting.stocks import plan_cells, worst_periods
-from pyomo_stochplan.reporting.supply import loads
+from pyomo_stochplan.reporting.service_charts import MEASURES, periods_of
+from pyomo_stochplan.reporting.site_plans import plan_cells, worst_periods
+from pyomo_stochplan.reporting.supply_charts import loads
 from pyomo_stochplan.results.backtest import Backtest, costs_and_carried, items_of
 from pyomo_stochplan.results.base import Printable, figure, tables_of
 from pyomo_stochplan.results.dates import calendar_shown, headed_by_dates

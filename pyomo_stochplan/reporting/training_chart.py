@@ -12,7 +12,7 @@ _SHOWN_RANGE = 0.25
 """The first rounds can be far off. What lies further from the final cost than this share of it is cut off."""
 
 
-def closing_in(policy: DynamicPolicy) -> Chart:
+def cost_and_bound(policy: DynamicPolicy) -> Chart:
     """The best cost and the bound after each round, and the cost that was measured at the end."""
     history, final = policy.history, policy.cost
     seconds, cost, error, bound = (history[name].to_numpy() for name in ("seconds", "cost", "error", "bound"))
