@@ -112,3 +112,19 @@ def test_a_level_far_from_the_usual_demand_is_found():
     assert sp.tune(single([10] * 12, receipts={12: 10_000}), sp.BaseStock).level == 10_010
     rare = single(sp.Discrete({0: 0.99999, 1000: 0.00001}), 4, service=sp.FillRate(0.9))
     assert sp.tune(rare, sp.BaseStock).level == 900
+
+
+@settings(max_examples=8)
+@given(generators)
+def test_a_price_under_a_backlog_changes_no_rule(rng):
+    """All demand is sold in the end, so its revenue is a constant."""
+    demand, in_a_chain = pick(rng, sp.Poisson(4), sp.Normal(20, 5)), bool(rng.integers(2))
+    kind, long_run = sp.BaseStock if in_a_chain else pick(rng, sp.BaseStock, sp.ReorderPoint), bool(rng.integers(2))
+
+    def tuned(price):
+        shop = single(demand, 6, backorder_cost=9, price=price, setup_cost=12, capacity=60, lead_time=1)
+        depot = single(0, 6, holding_cost=0.2, unit_cost=1)
+        problem = sp.SupplyChain({"depot": depot, "shop": shop}, [sp.Lane("depot", "shop")]) if in_a_chain else shop
+        return sp.tune(problem, kind, long_run=long_run and not in_a_chain, paths=50)
+
+    assert tuned(pick(rng, 3, 5000)) == tuned(0)
