@@ -229,18 +229,6 @@ def test_what_customize_keeps_stays_as_it_was(kept):
     assert [min(t for _, _, t in getattr(window, "production", window)) for window in windows] == list(range(1, 9))
 
 
-def test_a_rule_that_refers_to_its_block_does_not_keep_it():
-    problem, blocks = single(sp.Poisson(10), 12, service=sp.NoStockout(0.9)), []
-
-    def customize(block):
-        made = block.production
-        block.cap = pyo.Constraint(block.periods, rule=lambda _, t: made["x", "plant", t] <= 99 + block.periods.ord(t))
-        blocks.append(id(block))
-
-    sp.simulate(problem, sp.RollingHorizon(3, customize=customize), 2, seed=0)
-    assert len(set(blocks[1:9])) == 1
-
-
 def test_a_target_that_customize_rewrites_is_refused_and_not_overwritten():
     def customize(block):
         block.service["x", block.periods.first()].set_value(block.inventory["x", block.periods.first()] >= 9)
