@@ -211,3 +211,13 @@ def test_the_bound_from_prices_alone_is_valid_for_an_edited_model(rng):
             return False
     assert not model.cost.sense.value * (result.bound - exact.objective) > 3e-6 * abs(exact.objective) + 1e-6
     return result.method == "decomposition"
+
+
+def test_whole_numbers_of_the_users_own_get_the_optimum_of_the_general_model():
+    def in_shifts(b):
+        b.shifts = pyo.Var(b.periods, within=pyo.NonNegativeIntegers)
+        b.staffed = pyo.Constraint(b.periods, rule=lambda b, t: sum(b.production[:, :, t]) <= 150 * b.shifts[t])
+        b.charge("shifts", {t: 90 * b.shifts[t] for t in b.periods})
+
+    exact, plan = (sp.solve(lot_sizing(3, 6, 0.6), method, customize=in_shifts) for method in ("milp", "decomposition"))
+    assert (plan.method, plan.objective) == ("decomposition", pytest.approx(exact.objective))

@@ -49,3 +49,12 @@ def test_a_stock_that_the_largest_supply_cannot_leave_is_proved_infeasible():
 def test_a_model_with_safe_targets_claims_no_bound():
     problem = single(sp.Poisson(10), 8, service=sp.NoStockout(0.95), lost_sale_cost=0, unit_cost=1)
     assert not sp.solve(model_for(problem)).bound > sp.solve(problem).objective
+
+
+def test_targets_that_are_missed_without_a_proof_are_not_called_infeasible():
+    """Either item could leave its final stock, but the line that they share is too small for both."""
+    items = [sp.Item(name, sp.Poisson(10), 1, price=9, lost_sale_cost=0, final_inventory=6) for name in "ab"]
+    problem = sp.PlanningProblem(4, items, [sp.Source("line", capacity=20)])
+    with pytest.raises(sp.SolveError, match="though one may exist"):
+        sp.solve(problem)
+    assert sp.solve(problem, on_shortfall="minimize").inventory.on_hand.iloc[[3, 7]].min() < 6
