@@ -49,4 +49,4 @@ def test_a_steady_state_that_is_out_of_reach_is_refused_but_not_called_infeasibl
 
 def test_a_policy_whose_backlog_grows_for_ever_has_no_long_run_cost():
     with pytest.raises(sp.UnsupportedError, match="no steady state"):
-        trained(single(sp.Normal(100, 30), 12, unit_cost=1, backorder_cost=0), long_run=True)
+        trained(single(sp.Normal(100, 30), 12, unit_cost=1, backorder_cost=0), long_run=True, time_limit=1e-3)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import customizations
 import pyomo_stochplan as sp
@@ -153,3 +154,19 @@ def test_a_flat_cost_does_not_lead_the_policy_off_its_cuts():
 @pytest.mark.parametrize("seed", [381, 461, 638, 655], ids=["endless gain", "ties", "ties in a chain", "early target"])
 def test_awkward_known_problems_get_the_cost_of_the_best_plan(seed):
     test_under_known_demand_the_bound_is_the_cost_of_the_best_plan.hypothesis.inner_test(seed)
+
+
+def test_many_items_on_one_line_lie_between_their_own_newsvendors_and_a_base_stock():
+    items = [sp.Item(name, sp.Poisson(2), 1, backorder_cost=9) for name in "abcde"]
+    problem = sp.PlanningProblem(3, items, [sp.Source("line", capacity=15)])
+    policy, unlimited = sp.tune(problem, sp.DynamicPolicy, gap=0.02), single(sp.Poisson(2), 3, backorder_cost=9)
+    rule = sp.simulate(problem, sp.BaseStock(4), 4000, seed=0).cost
+    assert 5 * sp.evaluate(unlimited, sp.BaseStock(4)).cost.mean < policy.bound <= policy.cost.high
+    assert policy.cost.low <= rule.high
+
+
+def test_a_ceiling_under_lost_sales_holds_for_the_expected_stock_on_hand():
+    problem = single(sp.Normal(100, 20), 2, lost_sale_cost=50, max_inventory=10)
+    position = sp.tune(problem, sp.DynamicPolicy).orders(problem, 1, {"x": 0}).quantity.item()
+    score = (position - 100) / 20
+    assert 20 * (stats.norm.pdf(score) + score * stats.norm.cdf(score)) == pytest.approx(10, abs=0.05)

@@ -27,7 +27,7 @@ def test_a_step_in_service_is_bridged_with_the_slow_source():
 
 def test_a_target_on_a_nearly_full_line_is_met():
     problem = single(sp.Poisson(4.8), 12, capacity=5, service=sp.NoStockout(0.95))
-    run = sp.evaluate(problem, trained(problem, long_run=True, gap=0.05), long_run=True)
+    run = sp.evaluate(problem, trained(problem, long_run=True, gap=0.15), long_run=True)
     rule = sp.evaluate(problem, sp.tune(problem, sp.BaseStock, long_run=True), long_run=True)
     assert run.no_stockout.mean >= 0.95 and run.cost.mean <= 1.03 * rule.cost.mean
 
