@@ -80,7 +80,8 @@ class ShortagePrices:
         # Where shortage has a cost of its own, that alone may meet the target.
         self._unpriced = (shortage > holding).any(axis=1) & (self._charged > 0).all(axis=1)
         first = np.where(self._unpriced[:, None], self._charged, self._newsvendor)
-        self._floor = np.minimum(left_over, 0.9 * first)
+        # The floor lets one scale move periods with different levels alike, so a single period needs none.
+        self._floor = np.minimum(left_over, 0.9 * first) * (holding.shape[1] > 1)
         self._profile = first - self._floor
         self._scale, self._weights = np.ones(len(stocks)), np.ones(len(stocks))
         self._too_low, self._enough = np.full(len(stocks), np.nan), np.full(len(stocks), np.nan)
