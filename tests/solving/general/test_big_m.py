@@ -28,5 +28,5 @@ def test_a_model_is_not_infeasible_because_time_ran_out_before_its_big_ms_were_w
 
     monkeypatch.setattr(milp.Optimizer, "least_shortfall", out_of_time)
     with pytest.raises(sp.SolveError, match="time limit"):
-        milp._closest(Compiled(with_a_large_order()), milp.SolveOptions(), Clock(0.0))
+        milp._closest(Compiled(with_a_large_order()), milp.SolveOptions(), Clock(1e-9))
     assert sp.solve(with_a_large_order()).objective == pytest.approx(10 + 1e5 - 1)
