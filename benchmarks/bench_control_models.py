@@ -21,7 +21,7 @@ import pyomo_stochplan as sp
 from harness import Row, main, peak_gb, timed
 from pyomo_stochplan.models.make_to_order.problem import order_pmfs
 from pyomo_stochplan.models.push_pull.solve import scaled
-from stochplan_solvers import make_to_order, push_pull
+from stochplan_solvers.families import make_to_order, push_pull
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
 TABLE = list(pd.read_csv(REFERENCE / "push_pull_table1.csv").rename(columns={"lambda": "rate"}).itertuples())

@@ -58,3 +58,17 @@ def test_code_is_reached_by_plain_imports():
         if hidden & {getattr(node, field, None) for field in ("id", "attr", "name")}
     ]
     assert found == []
+
+
+def test_no_tolerance_stands_as_a_bare_number():
+    """Small numbers belong in `_tolerances.py`. The few that are no tolerances have names of their own."""
+    kernels = {path: ast.parse(path.read_text("utf-8")) for path in (ROOT / "solvers").rglob("*.py")}
+    found = [
+        f"{path.relative_to(ROOT)}:{node.lineno}"
+        for path, tree in (SOURCES | kernels).items()
+        for statement in tree.body
+        if not isinstance(statement, ast.Assign)
+        for node in ast.walk(statement)
+        if isinstance(node, ast.Constant) and isinstance(node.value, float) and 0 < node.value < 1e-4
+    ]
+    assert found == []

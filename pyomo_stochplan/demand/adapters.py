@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_stochplan._checks import Array, in_period_order, is_sequence, profile
-from pyomo_stochplan._tolerances import TAIL_CHANCE
+from pyomo_stochplan._tolerances import DENSITY_TAIL, PMF_TAIL, SUMMAND_TAIL, TAIL_CHANCE
 from pyomo_stochplan.demand.arithmetic.convolution import Atoms, Density, require_listable
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.builtin import BuiltIn, PerPeriod
@@ -20,7 +20,6 @@ from pyomo_stochplan.demand.fitted import Fitted
 from pyomo_stochplan.demand.normal import Normal
 from pyomo_stochplan.demand.parametric import Gamma, Known, Poisson
 from pyomo_stochplan.demand.scipy_laws import Frozen, as_frozen, closed_form_of, family_name, is_scipy
-from pyomo_stochplan.demand.tolerances import DENSITY_TAIL, PMF_TAIL, SUMMAND_TAIL
 from pyomo_stochplan.errors import InputError
 
 

@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from pyomo_stochplan._bisection import least_real
 from pyomo_stochplan._checks import Array, Numbers, probability, spread, whole
-from pyomo_stochplan._tolerances import LEVEL_SLACK
-from pyomo_stochplan.demand.tolerances import DENSITY_TAIL
+from pyomo_stochplan._tolerances import DENSITY_TAIL, LEVEL_SLACK
 from pyomo_stochplan.errors import InputError, UnsupportedError
 
 Seed: TypeAlias = "int | np.random.Generator | None"

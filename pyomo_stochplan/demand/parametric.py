@@ -9,11 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_stochplan._checks import Array, Numbers, assign, first_where, profile
-from pyomo_stochplan._tolerances import SAME, SUM_ERROR
+from pyomo_stochplan._tolerances import DENSITY_TAIL, PMF_TAIL, SAME, SUM_ERROR, SUMMAND_TAIL
 from pyomo_stochplan.demand.arithmetic.closed_forms import GammaLaw, Law, NegativeBinomialLaw, NormalLaw, PoissonLaw
 from pyomo_stochplan.demand.arithmetic.convolution import Atoms, Density, require_listable
 from pyomo_stochplan.demand.builtin import BuiltIn, first
-from pyomo_stochplan.demand.tolerances import DENSITY_TAIL, PMF_TAIL, SUMMAND_TAIL
 from pyomo_stochplan.errors import InputError
 
 

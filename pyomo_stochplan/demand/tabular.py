@@ -20,12 +20,10 @@ from pyomo_stochplan._checks import (
     profile,
     whole,
 )
+from pyomo_stochplan._tolerances import CHANCES_SUM_ERROR
 from pyomo_stochplan.demand.arithmetic.convolution import TabulatedLaw, merge
 from pyomo_stochplan.demand.builtin import BuiltIn
 from pyomo_stochplan.errors import InputError
-
-_TYPED_CHANCES = 1e-6
-"""How far probabilities may miss a sum of 1, so that thirds can be typed as 0.3333333."""
 
 
 class _Listed(BuiltIn):
@@ -59,7 +57,7 @@ class Discrete(_Listed):
         for value, weight in self.probabilities.items():
             key = number(value, "a value of Discrete")
             table[key] = table.get(key, 0.0) + number(weight, f"the Discrete probability of {value}")
-        if abs((total := sum(table.values())) - 1) > _TYPED_CHANCES:
+        if abs((total := sum(table.values())) - 1) > CHANCES_SUM_ERROR:
             raise InputError(f"Discrete probabilities must sum to 1, not {total:.8g}")
         assign(self, probabilities=FrozenDict(sorted(table.items())))
 

@@ -10,7 +10,15 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import NOTHING, SAME, SOLVER_ERROR
+from pyomo_stochplan._tolerances import (
+    DEFAULT_GAP,
+    FINE_SOLVER_ERROR,
+    FINEST_GAP,
+    NOTHING,
+    OBJECTIVE_ERROR,
+    SAME,
+    SOLVER_ERROR,
+)
 from pyomo_stochplan.engine.backends.highs import Engine, NumericalTrouble
 from pyomo_stochplan.engine.clock import Clock, NoSolutionInTime
 from pyomo_stochplan.engine.program import ConvexTerms, Program
@@ -27,8 +35,7 @@ from pyomo_stochplan.engine.search.minimisation import (
 )
 from pyomo_stochplan.engine.search.tangents import Refiner
 from pyomo_stochplan.engine.search.ties import clean_duals, narrow
-from pyomo_stochplan.engine.settings import DEFAULT_GAP, DEFAULTS, Settings
-from pyomo_stochplan.engine.tolerances import FINE_SOLVER_ERROR, FINEST_GAP, OBJECTIVE_ERROR
+from pyomo_stochplan.engine.settings import DEFAULTS, Settings
 from pyomo_stochplan.engine.units import WHOLE_UNIT, Units, forced
 from pyomo_stochplan.errors import SolveError
 

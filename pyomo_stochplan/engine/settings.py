@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-DEFAULT_GAP = 1e-6
 PATIENCE, WINDOW_PATIENCE = 1e8, 2e6
 """The work that a search gets before it may be given up as hopeless: for a plan, and for one window among many."""
 OptionValue = bool | int | float | str

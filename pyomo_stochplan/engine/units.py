@@ -20,7 +20,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.engine.tolerances import CANCELLATION
+from pyomo_stochplan._tolerances import CANCELLATION
 
 NO_BOUND = 1e20
 """A limit of this size or more is no limit."""

@@ -56,8 +56,11 @@ def _hearing_ctrl_c() -> Iterator[None]:
 
 
 @cache
-def _digest_of_sources() -> str:
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+def _digest_of_sources(folder: Path) -> str:
+    """A digest of all that a kernel can call: the files of its own folder, and the shared ones beside this file."""
+    sources = b"".join(
+        path.read_bytes() for each in (Path(__file__).parent, folder) for path in sorted(each.glob("*.py"))
+    )
     return hashlib.blake2b(sources, digest_size=4).hexdigest()
 
 
@@ -67,7 +70,7 @@ def compiled(**options: Any) -> Callable[[Any], Any]:
     def decorate(function: Any) -> Any:
         # Numba names a cache after its function, and would not notice a change in another file that the function calls.
         name = function.__qualname__
-        function.__qualname__ = f"{name}_{_digest_of_sources()}"
+        function.__qualname__ = f"{name}_{_digest_of_sources(Path(function.__code__.co_filename).parent)}"
         try:
             kernel = njit(cache=True, **options)(function)
         except RuntimeError:

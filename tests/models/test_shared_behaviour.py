@@ -15,7 +15,7 @@ from pytest import approx
 import pyomo_stochplan as sp
 from pyomo_stochplan import _progress
 from pyomo_stochplan.models.mdp import solve as mdp
-from stochplan_solvers.value_iteration import iterate, relax, settle
+from stochplan_solvers.families.value_iteration import iterate, relax, settle
 
 ORDERS = sp.MakeToOrderProblem([sp.Poisson(1)] * 3, 20, 1, 3)
 CONTINUOUS = sp.PushPullProblem(1, (3, 4), (1, 2), 5, 20)

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 from scipy.stats import norm
 
-from stochplan_solvers.exchange import ExchangeData, improve, solve, violated_condition
+from stochplan_solvers.exact.exchange import ExchangeData, improve, solve, violated_condition
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "soft_targets.json").read_text())
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from stochplan_solvers.independent import plan_independent
+from stochplan_solvers.exact.independent import plan_independent
 
 
 def lp_optimum(demand, holding, unit, capacity, lead):

@@ -10,10 +10,10 @@ from scipy import optimize, sparse
 
 from instances import generators
 from stochplan_solvers import _parallel
-from stochplan_solvers.item_plans import cheapest_plans, plan_loads
-from stochplan_solvers.offers import cheapest_offers, list_signatures, offers_below
-from stochplan_solvers.plan_choice import choose_plans
-from stochplan_solvers.supply_levels import describe_items
+from stochplan_solvers.decomposition.item_plans import cheapest_plans, plan_loads
+from stochplan_solvers.decomposition.offers import cheapest_offers, list_signatures, offers_below
+from stochplan_solvers.decomposition.plan_choice import choose_plans
+from stochplan_solvers.decomposition.supply_levels import describe_items
 
 
 class OneItem:

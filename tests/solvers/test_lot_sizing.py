@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stochplan_solvers.lot_sizing import wagner_whitin
+from stochplan_solvers.exact.lot_sizing import wagner_whitin
 
 
 def exact_optimum(demand, setup, unit, holding):

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import poisson
 
-from stochplan_solvers.reorder_point import StateLimitError, finite_horizon, long_run
+from stochplan_solvers.exact.reorder_point import StateLimitError, finite_horizon, long_run
 
 
 def poisson_pmf(mean):

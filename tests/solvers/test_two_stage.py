@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from stochplan_solvers.two_stage import Shortage, TwoStageData, fixed_linear, shortage, violated_condition
-from stochplan_solvers.two_stage_concave import concave, grid_size
+from stochplan_solvers.exact.two_stage import Shortage, TwoStageData, fixed_linear, shortage, violated_condition
+from stochplan_solvers.exact.two_stage_concave import concave, grid_size
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "two_stage.json").read_text())
 SEEDS = st.integers(0, 2**32)

@@ -7,9 +7,10 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 
+from pyomo_stochplan._tolerances import CHORD
 from pyomo_stochplan.blocks import planning_rules as rules
 from pyomo_stochplan.blocks.base import Build, Term, weighted
-from pyomo_stochplan.blocks.formulation.curves import BOUND_TANGENTS, CHORD, Curve, Shortage, UserCost
+from pyomo_stochplan.blocks.formulation.curves import BOUND_TANGENTS, Curve, Shortage, UserCost
 from pyomo_stochplan.problems.derived.arrays import PlanningData
 
 _WITHOUT_DEMAND = 1e6

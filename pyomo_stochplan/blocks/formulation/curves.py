@@ -15,17 +15,21 @@ from pyomo.core.base.var import VarData
 from scipy import special
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import PLAN_ERROR, SAME, SUM_ERROR
+from pyomo_stochplan._tolerances import (
+    CANCELLATION,
+    CHORD,
+    EXTREME_LEVEL,
+    FINE_SOLVER_ERROR,
+    PLAN_ERROR,
+    SAME,
+    SHORTEST_CHORD,
+    SUM_ERROR,
+)
 from pyomo_stochplan.blocks.base import constraints_from
 from pyomo_stochplan.demand.batch import DemandBatch
-from pyomo_stochplan.engine.tolerances import CANCELLATION, FINE_SOLVER_ERROR
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.costs import call_cost, cost_values
 
-CHORD, _SHORTEST_CHORD = 1e-8, 1e-10
-"""A slope is that of a chord over this share of the argument, plus that share of the scale. A shorter one is noise."""
-_EXTREME_LEVEL = 1e-6
-"""Quantiles are taken no nearer than this to 0 or 1, where they may be infinite."""
 BOUND_TANGENTS = 20
 """The fewest tangents of a curve to which `solve` adds none."""
 _DOUBLINGS = 16
@@ -47,7 +51,7 @@ class Shortage:
         """Quantiles spaced for an even error, and a close pair that puts a corner at the cheapest stock."""
         levels = special.ndtr(np.sqrt(2) * special.ndtri(np.arange(1, count + 1) / (count + 1)))
         spaced = self.demand.quantile(levels[:, None, None] + np.zeros(best_level.shape))
-        best = self.demand.quantile(np.clip(best_level, _EXTREME_LEVEL, 1 - _EXTREME_LEVEL))
+        best = self.demand.quantile(np.clip(best_level, EXTREME_LEVEL, 1 - EXTREME_LEVEL))
         spread = np.ptp(spaced, axis=0)
         step = 1e-4 * np.maximum(spread, 1e-3 * spread.max() or 1e-2)
         return (np.concatenate([spaced, [best - step, best + step]]) - self.demand.total).reshape(count + 2, -1)
@@ -68,7 +72,7 @@ class UserCost:
 
     def __call__(self, argument: Array) -> tuple[Array, Array]:
         point = argument - self.origin
-        step = np.full(point.shape, _SHORTEST_CHORD * self.scale)
+        step = np.full(point.shape, SHORTEST_CHORD * self.scale)
         for _ in range(4):
             ahead = point + CHORD * np.abs(point) + step
             value, middle, end = (call_cost(self.function, x, self.field) for x in (point, (point + ahead) / 2, ahead))

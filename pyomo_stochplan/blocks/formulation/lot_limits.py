@@ -16,15 +16,13 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.param import Param, ParamData
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import NOTHING
+from pyomo_stochplan._tolerances import LOT_TAIL, NOTHING
 from pyomo_stochplan.blocks.base import entries
 from pyomo_stochplan.blocks.site import Site, Transport
 from pyomo_stochplan.problems.derived.arrays import PlanningData
 
 HEADROOM, LEAST_HEADROOM = 100.0, 4.0
 """Big Ms as multiples of the need: for a block that the user can add to, and for one whose targets may be missed."""
-_TAIL = 1e-9
-"""No plan supplies a demand that has a smaller chance than this."""
 _LARGEST = 1e12
 """The widest big M of a block as it is built, so that any solver takes it."""
 _WITHOUT_NEED = 1e4
@@ -53,7 +51,7 @@ def _local_need(site: Site, drawn: Array, exact: bool) -> Array:
     top = np.maximum(np.maximum(data.required, data.aim), np.maximum(data.demand.total + data.least_stock, 0))
     if (priced := np.flatnonzero(data.true_cost)).size:
         demand = data.demand.subset(priced)
-        top[priced] = np.maximum(top[priced], demand.quantile(np.full(demand.total.shape, 1 - _TAIL)))
+        top[priced] = np.maximum(top[priced], demand.quantile(np.full(demand.total.shape, 1 - LOT_TAIL)))
     if data.end_weight.any():
         top[:, -1] += data.soft * (data.end_weight @ top[:, -1]) / np.maximum(data.end_weight, NOTHING)
     if not exact:

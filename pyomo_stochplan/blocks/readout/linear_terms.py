@@ -18,11 +18,11 @@ from pyomo.core.base.var import VarData
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
+from pyomo_stochplan._tolerances import CANCELLATION
 from pyomo_stochplan.blocks.base import Term, entries, freed, resting_value, table
 from pyomo_stochplan.blocks.ledger import Ledger
 from pyomo_stochplan.blocks.readout.spending import spending
 from pyomo_stochplan.blocks.site import Site, Transport
-from pyomo_stochplan.engine.tolerances import CANCELLATION
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.derived.network import Network
 from pyomo_stochplan.results.user_terms import AFTER_DEMAND, CarriedKey, Observed, UserTerms

@@ -12,12 +12,12 @@ import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression, MonomialTermExpression, SumExpression, identify_variables
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import WHOLE
 from pyomo_stochplan.blocks.base import Term, resting_value, table
 from pyomo_stochplan.blocks.formulation.early_stock import charged_backlog
 from pyomo_stochplan.blocks.ledger import Ledger
 from pyomo_stochplan.blocks.readout.spending import unit_freight
 from pyomo_stochplan.blocks.site import Site, Transport
-from pyomo_stochplan.engine.tolerances import WHOLE
 from pyomo_stochplan.problems.derived.lost_sales import lost_sales
 from pyomo_stochplan.results.network_plans import LanePlan, lane_plan
 from pyomo_stochplan.results.plan import for_customers, plan_fields, tidy

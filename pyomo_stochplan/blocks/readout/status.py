@@ -15,10 +15,9 @@ from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import identify_variables
 
-from pyomo_stochplan._tolerances import PLAN_ERROR, SOLVER_ERROR, SUM_ERROR
+from pyomo_stochplan._tolerances import FOREIGN_ERROR, PLAN_ERROR, SOLVER_ERROR, SUM_ERROR, WHOLE
 from pyomo_stochplan.blocks.base import LibraryBlockData, lies_within
 from pyomo_stochplan.blocks.site import Site
-from pyomo_stochplan.engine.tolerances import FOREIGN_ERROR, WHOLE
 from pyomo_stochplan.errors import SolveError, UnsupportedError
 
 _PASSIVE = frozenset((pyo.Set, pyo.RangeSet, pyo.Param, pyo.Expression, pyo.Suffix))

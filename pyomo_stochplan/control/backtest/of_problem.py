@@ -17,9 +17,9 @@ from pyomo_stochplan.control.backtest.scores import Scorecard, long_table, score
 from pyomo_stochplan.control.policies.rolling.policy import RollingHorizon
 from pyomo_stochplan.control.policies.table import bind
 from pyomo_stochplan.control.simulate.log import Log
-from pyomo_stochplan.control.simulate.totals import Totals, labelled
+from pyomo_stochplan.control.simulate.totals import Totals
 from pyomo_stochplan.control.system.step import Noise
-from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.control.system.system import System, labelled
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.demand.fitting.fit import wild_figures_in
 from pyomo_stochplan.errors import InputError

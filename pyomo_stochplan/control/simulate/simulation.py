@@ -18,9 +18,9 @@ from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.control.policies.decider import Decider
 from pyomo_stochplan.control.simulate.log import run_logged
 from pyomo_stochplan.control.simulate.rare_costs import rare_rates
-from pyomo_stochplan.control.simulate.totals import Totals, check_warmup, labelled, performance, served_stocks
+from pyomo_stochplan.control.simulate.totals import Totals, check_warmup, performance, served_stocks
 from pyomo_stochplan.control.system.sampler import Batching, Sampler, read_replay
-from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.control.system.system import System, labelled
 from pyomo_stochplan.demand.adapters import is_certain
 from pyomo_stochplan.demand.rare_demand import unseen_demand
 from pyomo_stochplan.problems.derived.transition import meet_demand

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.system.step import STOCK_FIGURES
-from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.control.system.system import System, labelled
 from pyomo_stochplan.control.system.user_terms import PeriodTerms
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.service import FillRate
@@ -91,12 +91,6 @@ def _service(figures: Mapping[str, Array]) -> dict[str, Any]:
     shown = {name: np.round(figures[name], 13) for name in ("demand", "on_hand", "backlog", "no_stockout")}
     selling = {"sales": figures["demand"] - figures["lost"], "lost": figures["lost"]}
     return shown | {"fill_rate": _fill_rate(figures["unfilled"], figures["demand"])} | selling
-
-
-def labelled(rows: list[Any], names: list[str]) -> pd.Index:
-    """An index of network rows, without the site where there is only one."""
-    index = pd.MultiIndex.from_tuples(rows, names=names)
-    return index if any(row[0] for row in rows) else index.droplevel(0)
 
 
 def _promised(system: System, cells: pd.Index, warmup: int) -> pd.DataFrame:

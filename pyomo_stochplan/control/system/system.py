@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pyomo_stochplan._checks import Array, as_dict, known, text_index
 from pyomo_stochplan._memory import require_memory
@@ -242,3 +243,9 @@ class System(Transition):
             net = figures["on_hand"][:, stock] - figures["backlog"][:, stock]
             costs["deviation"] = costs.get("deviation", 0.0) + call_cost(function, net, "SoftTarget cost")
         return costs
+
+
+def labelled(rows: list[Any], names: list[str]) -> pd.Index:
+    """An index of network rows, without the site where there is only one."""
+    index = pd.MultiIndex.from_tuples(rows, names=names)
+    return index if any(row[0] for row in rows) else index.droplevel(0)

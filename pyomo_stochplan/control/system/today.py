@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array, in_period_order, known, number, whole
-from pyomo_stochplan.control.simulate.totals import labelled
 from pyomo_stochplan.control.system.state import SystemState, opening_state
-from pyomo_stochplan.control.system.system import System
+from pyomo_stochplan.control.system.system import System, labelled
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.calendar import calendar_of
 from pyomo_stochplan.problems.chain import NetworkProblem

@@ -66,7 +66,7 @@ def optimal_reorder_point(problem: PlanningProblem, options: RunOptions) -> Reor
 
     It needs independent demand in multiples of a unit, a backorder cost, one source, and no hard target or limit.
     """
-    from stochplan_solvers import reorder_point as kernel
+    from stochplan_solvers.exact import reorder_point as kernel
 
     data, item = arrays_of(problem), problem.items[0]
     if not options.long_run:

@@ -12,13 +12,11 @@ from scipy import fft
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan._tolerances import FLOAT_ERROR, LEVEL_SLACK, SAME, SUM_ERROR
+from pyomo_stochplan._tolerances import FFT_NOISE, FLOAT_ERROR, LEVEL_SLACK, SAME, SUM_ERROR
 from pyomo_stochplan.demand.arithmetic.closed_forms import covering
 from pyomo_stochplan.errors import TooLargeError
 
 _MOST_VALUES = 20_000_000
-_FFT_NOISE = 4e-16
-"""An FFT's results are off by about this share of the largest one."""
 
 
 @dataclass(frozen=True)
@@ -131,4 +129,4 @@ def convolve(left: Array, right: Array) -> Array:
     size = len(left) + len(right) - 1
     padded = fft.next_fast_len(size, real=True)
     result = fft.irfft(fft.rfft(left, padded) * fft.rfft(right, padded), padded)[:size]
-    return np.where(result > _FFT_NOISE * result.max(), result, 0.0)
+    return np.where(result > FFT_NOISE * result.max(), result, 0.0)

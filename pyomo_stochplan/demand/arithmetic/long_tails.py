@@ -14,8 +14,8 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan._tolerances import NEGLIGIBLE_RETURN, PMF_TAIL
 from pyomo_stochplan.demand.arithmetic.convolution import Atoms, Density, TabulatedLaw, convolve
-from pyomo_stochplan.demand.tolerances import PMF_TAIL
 
 _REACH = 2**14
 """A grid has so many points on each side of its centre."""
@@ -23,8 +23,6 @@ _POINTS = np.arange(-_REACH, _REACH + 1)
 _INNER = slice(_REACH // 2, 3 * _REACH // 2 + 1)
 _COARSENING = 8
 _STEPS_PER_SPREAD = 500
-_NEGLIGIBLE_RETURN = 1e-8
-"""The largest chance, of leaving a grid and coming back into its inner half, at which that grid is still used."""
 
 
 def _quantile(part: Atoms | Density, level: float) -> float:
@@ -85,7 +83,7 @@ class _SumOnGrid:
     @property
     def is_reliable(self) -> bool:
         """Whether it is negligible that the sum left the grid and then moved half of the way back."""
-        return self.above * self._falls + self.below * self._rises <= _NEGLIGIBLE_RETURN
+        return self.above * self._falls + self.below * self._rises <= NEGLIGIBLE_RETURN
 
     def survival(self) -> tuple[Array, Array]:
         """The lower edges of the inner cells, and the probability of lying above each."""

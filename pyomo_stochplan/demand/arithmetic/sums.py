@@ -14,9 +14,9 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
+from pyomo_stochplan._tolerances import SUMMAND_TAIL
 from pyomo_stochplan.demand.arithmetic.convolution import Atoms, Density, TabulatedLaw, common_step, convolve, merge
 from pyomo_stochplan.demand.arithmetic.long_tails import long_tailed_tables
-from pyomo_stochplan.demand.tolerances import SUMMAND_TAIL
 
 _LATTICE_POINTS = 2**21
 _LISTED_SUMS = 2**20

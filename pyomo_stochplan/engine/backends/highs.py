@@ -15,13 +15,12 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import SOLVER_ERROR
+from pyomo_stochplan._tolerances import SOLVER_ERROR, WHOLE
 from pyomo_stochplan.engine.backends.interrupts import run_interruptibly
 from pyomo_stochplan.engine.backends.proof_options import sound_options
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.settings import DEFAULTS, OptionValue, Settings
-from pyomo_stochplan.engine.tolerances import WHOLE
 from pyomo_stochplan.engine.units import Units, money_unit, open_ended, row_units
 from pyomo_stochplan.errors import InputError, SolveError
 

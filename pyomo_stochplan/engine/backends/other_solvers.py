@@ -15,11 +15,10 @@ from pyomo.core.expr.numvalue import NumericValue
 from pyomo.opt import SolverResults
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import PLAN_ERROR
+from pyomo_stochplan._tolerances import FOREIGN_ERROR, PLAN_ERROR
 from pyomo_stochplan.engine.backends.highs import Engine, Run
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import Settings
-from pyomo_stochplan.engine.tolerances import FOREIGN_ERROR
 from pyomo_stochplan.engine.units import NO_BOUND
 from pyomo_stochplan.errors import InputError, SolveError, UnsupportedError
 

@@ -13,10 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import SAME, SOLVER_ERROR, TINY
+from pyomo_stochplan._tolerances import FINEST_GAP, NEAR_SOLVER_ERROR, SAME, SOLVER_ERROR, TINY
 from pyomo_stochplan.engine.parametric.regions import Moving, Regions, Simplex
 from pyomo_stochplan.engine.program import Program
-from pyomo_stochplan.engine.tolerances import FINEST_GAP, NEAR_SOLVER_ERROR
 
 _MOST_NODES = 20_000
 _VISITS_IN_A_SOLVE, _CASES_IN_A_VISIT = 6, 500

@@ -11,15 +11,14 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import NOTHING
+from pyomo_stochplan._tolerances import DEFAULT_GAP, FINEST_GAP, NOTHING
 from pyomo_stochplan.engine.clock import Clock, NoSolutionInTime
 from pyomo_stochplan.engine.optimize import Optimizer
 from pyomo_stochplan.engine.parametric.branching import Tree
 from pyomo_stochplan.engine.parametric.regions import Moving, Regions, Simplex
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.search.minimisation import Solution
-from pyomo_stochplan.engine.settings import DEFAULT_GAP, DEFAULTS, WINDOW_PATIENCE, Settings
-from pyomo_stochplan.engine.tolerances import FINEST_GAP
+from pyomo_stochplan.engine.settings import DEFAULTS, WINDOW_PATIENCE, Settings
 from pyomo_stochplan.engine.units import Units, largest_by, money_unit, open_ended
 from pyomo_stochplan.errors import SolveError
 

@@ -17,12 +17,18 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import FLOAT_ERROR, SOLVER_ERROR, SUM_ERROR
+from pyomo_stochplan._tolerances import (
+    CANCELLATION,
+    FINE_SOLVER_ERROR,
+    FINEST_GAP,
+    FLOAT_ERROR,
+    SOLVER_ERROR,
+    SUM_ERROR,
+)
 from pyomo_stochplan.engine.backends.highs import Engine
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.search import audit
 from pyomo_stochplan.engine.search.ties import narrow, zero_tolerance
-from pyomo_stochplan.engine.tolerances import CANCELLATION, FINE_SOLVER_ERROR, FINEST_GAP
 from pyomo_stochplan.engine.units import Units
 from pyomo_stochplan.errors import SolveError
 

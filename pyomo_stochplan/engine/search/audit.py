@@ -6,11 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import FLOAT_ERROR, PLAN_ERROR, SOLVER_ERROR, SUM_ERROR
+from pyomo_stochplan._tolerances import FLOAT_ERROR, NEAR_SOLVER_ERROR, PLAN_ERROR, SOLVER_ERROR, SUM_ERROR
 from pyomo_stochplan.engine.backends.highs import SMALLEST_ENTRY, Engine, NumericalTrouble
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.search.minimisation import Solution
-from pyomo_stochplan.engine.tolerances import NEAR_SOLVER_ERROR
 from pyomo_stochplan.engine.units import NO_BOUND, WHOLE_UNIT, forced
 from pyomo_stochplan.errors import SolveError
 

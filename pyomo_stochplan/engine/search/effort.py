@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
+from pyomo_stochplan._tolerances import FINE_SOLVER_ERROR
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.settings import OptionValue
-from pyomo_stochplan.engine.tolerances import FINE_SOLVER_ERROR
 
 FEW_INTEGERS = 60
 _LARGE_LP, _DANTZIG, _DEVEX = 30_000, 0, 1

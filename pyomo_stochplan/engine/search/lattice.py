@@ -13,10 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import FLOAT_ERROR
+from pyomo_stochplan._tolerances import FLOAT_ERROR, LATTICE_SLACK
 
-_SLACK = 1e-5
-"""The share of a step by which a bound may be missed, which covers every rounding error in the sums."""
 _MOST_STEPS = 1e8
 _FINEST_RATIO = 64
 
@@ -73,8 +71,8 @@ def rounded_bounds(matrix: sparse.csc_array, low: Array, high: Array, integer: A
     origin, step = np.append(origin, matrix @ origin), np.append(step, np.where(free | uneven, np.nan, widest))
     where = np.flatnonzero((step > 0) & (low < high) & (np.abs(origin) < _MOST_STEPS * step))
     origin, step, low, high = origin[where], step[where], low[where], high[where]
-    raised = origin + step * np.ceil((low - origin) / step - _SLACK)
-    lowered = origin + step * np.floor((high - origin) / step + _SLACK)
+    raised = origin + step * np.ceil((low - origin) / step - LATTICE_SLACK)
+    lowered = origin + step * np.floor((high - origin) / step + LATTICE_SLACK)
     raised, lowered = np.maximum(low, raised), np.minimum(high, lowered)
     apart = np.abs(lowered - raised) > step / 2  # bounds that meet could cross by a rounding error
     return where[apart], raised[apart], lowered[apart]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import PLAN_ERROR, SAME
+from pyomo_stochplan._tolerances import FINE_SOLVER_ERROR, FINEST_GAP, OBJECTIVE_ERROR, PLAN_ERROR, SAME
 from pyomo_stochplan.engine.backends.highs import ABSOLUTE_GAP, Engine, NumericalTrouble, Run
 from pyomo_stochplan.engine.backends.other_solvers import run_other
 from pyomo_stochplan.engine.clock import Clock
@@ -18,7 +18,6 @@ from pyomo_stochplan.engine.search.effort import Patience
 from pyomo_stochplan.engine.search.lattice import rounded_bounds
 from pyomo_stochplan.engine.search.tangents import Refiner
 from pyomo_stochplan.engine.search.ties import clean_duals
-from pyomo_stochplan.engine.tolerances import FINE_SOLVER_ERROR, FINEST_GAP, OBJECTIVE_ERROR
 from pyomo_stochplan.errors import SolveError
 
 _ROUNDS, _REACHES = 100, 8

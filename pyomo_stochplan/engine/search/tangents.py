@@ -9,10 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import PLAN_ERROR, SUM_ERROR
+from pyomo_stochplan._tolerances import FINE_SOLVER_ERROR, PLAN_ERROR, SUM_ERROR
 from pyomo_stochplan.engine.backends.highs import Engine
 from pyomo_stochplan.engine.program import ConvexTerms
-from pyomo_stochplan.engine.tolerances import FINE_SOLVER_ERROR
 from pyomo_stochplan.errors import InputError
 
 

@@ -7,10 +7,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import SOLVER_ERROR
+from pyomo_stochplan._tolerances import FINEST_GAP, SOLVER_ERROR
 from pyomo_stochplan.engine.backends.highs import Engine
 from pyomo_stochplan.engine.clock import Clock
-from pyomo_stochplan.engine.tolerances import FINEST_GAP
 from pyomo_stochplan.errors import SolveError
 
 _WORTH_PRESOLVE = 5000

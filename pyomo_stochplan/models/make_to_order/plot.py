@@ -12,7 +12,7 @@ from pyomo_stochplan.models.make_to_order.result import BookRule, phases_of
 from pyomo_stochplan.models.mdp.plot import action_grid, action_map, held_states, state_slice
 from pyomo_stochplan.models.mdp.result import problem_for
 from pyomo_stochplan.reporting.canvas import Chart
-from stochplan_solvers.make_to_order_renewal import book_means, order_means
+from stochplan_solvers.families.make_to_order_renewal import book_means, order_means
 
 
 def policy_map(rule: BookRule, state: object = None, problem: object = None) -> Chart:

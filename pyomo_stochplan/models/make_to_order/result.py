@@ -16,7 +16,7 @@ from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.models.make_to_order.problem import MakeToOrderProblem, forcing_level, order_pmfs
 from pyomo_stochplan.models.mdp.counts import upper_end
 from pyomo_stochplan.models.mdp.result import problem_for, state_grid
-from stochplan_solvers.make_to_order_renewal import book_means, order_means, total
+from stochplan_solvers.families.make_to_order_renewal import book_means, order_means, total
 
 Decider: TypeAlias = Callable[..., Array]
 """The actions as a function of r_1 and the period."""

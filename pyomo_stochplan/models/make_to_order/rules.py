@@ -22,7 +22,7 @@ from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.models.make_to_order.problem import MakeToOrderProblem, forcing_level, order_pmfs
 from pyomo_stochplan.models.make_to_order.result import BookRule, Decider, Prepared, book_sizes, least, lot_costs
 from pyomo_stochplan.models.mdp.result import problem_for
-from stochplan_solvers import make_to_order_renewal as renewal
+from stochplan_solvers.families import make_to_order_renewal as renewal
 
 _SECONDS_PER_OPERATION = 1e-9
 

@@ -42,8 +42,8 @@ from pyomo_stochplan.models.mdp.simulation import (
 from pyomo_stochplan.models.mdp.solve import Monitor, monitored
 from pyomo_stochplan.results.intervals import RareRates
 from pyomo_stochplan.results.performance import Performance
-from stochplan_solvers import make_to_order_renewal as renewal
-from stochplan_solvers.make_to_order import Averages, encode, steady_state
+from stochplan_solvers.families import make_to_order_renewal as renewal
+from stochplan_solvers.families.make_to_order import Averages, encode, steady_state
 
 _COSTS = ("setup", "holding", "penalty")
 _DEFAULT_PERIODS = 1000

@@ -14,7 +14,7 @@ from pyomo_stochplan.models.mdp.counts import upper_end
 from pyomo_stochplan.models.mdp.result import PolicySolution
 from pyomo_stochplan.models.mdp.solve import monitored, requested_gap
 from pyomo_stochplan.solving.options import SolveOptions
-from stochplan_solvers.make_to_order import optimize, working_bytes
+from stochplan_solvers.families.make_to_order import optimize, working_bytes
 
 
 def affordable_sizes(

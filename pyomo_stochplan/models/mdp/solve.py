@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from pyomo_stochplan._progress import progress
-from pyomo_stochplan._tolerances import POLICY_GAP, SMALLEST_GAP
+from pyomo_stochplan._tolerances import FINEST_GAP, POLICY_GAP
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.solving.options import SolveOptions
 
@@ -22,7 +22,7 @@ def requested_gap(problem: object, options: SolveOptions) -> float:
         raise UnsupportedError(f"a {name} is solved by dynamic programming, so solver={options.solver!r} has no use")
     if options.solver_options:
         raise UnsupportedError(f"a {name} is solved by dynamic programming, so options for a solver have no use")
-    return POLICY_GAP if options.gap is None else max(options.gap, SMALLEST_GAP)
+    return POLICY_GAP if options.gap is None else max(options.gap, FINEST_GAP)
 
 
 class Monitor:

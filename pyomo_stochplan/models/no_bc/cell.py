@@ -17,10 +17,10 @@ from pyomo_stochplan.demand.parametric import NegativeBinomial, Poisson
 from pyomo_stochplan.errors import SolveError
 from pyomo_stochplan.models.no_bc.problem import NoBCProblem, may_stock, mean_demand_and_capacity
 from pyomo_stochplan.models.no_bc.result import UNLIMITED, NoBCRule
-from stochplan_solvers import no_bc_shortfall as shortfalls
-from stochplan_solvers.no_bc_allocation import Items, Units
-from stochplan_solvers.no_bc_rule import priorities
-from stochplan_solvers.no_bc_shortfall import Lattice
+from stochplan_solvers.families import no_bc_shortfall as shortfalls
+from stochplan_solvers.families.no_bc_allocation import Items, Units
+from stochplan_solvers.families.no_bc_rule import priorities
+from stochplan_solvers.families.no_bc_shortfall import Lattice
 
 LARGER_UNITS = "Count demand and capacity in larger units, such as cases or pallets"
 _BYTES_PER_POINT = 64

@@ -15,7 +15,7 @@ from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.models.mdp.plot import action_map, chosen_states
 from pyomo_stochplan.models.no_bc.result import UNLIMITED, NoBCRule, NoBCSolution, priorities_of
 from pyomo_stochplan.reporting.canvas import BLUE, INK, ROWS, Chart, bars, columns, list_height, name_of
-from stochplan_solvers.no_bc_rule import produce
+from stochplan_solvers.families.no_bc_rule import produce
 
 
 def policy_map(rule: NoBCRule, items: Any = None, state: object = None) -> Chart:

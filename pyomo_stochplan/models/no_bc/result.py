@@ -14,7 +14,7 @@ from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.results.base import Printable, Result, figure, lines_of, tables_of
 from pyomo_stochplan.results.intervals import Estimate
 from pyomo_stochplan.results.performance import Performance
-from stochplan_solvers.no_bc_rule import Priorities, produce
+from stochplan_solvers.families.no_bc_rule import Priorities, produce
 
 UNLIMITED = 2**62
 """The capacity that stands for no limit."""

@@ -28,8 +28,8 @@ from pyomo_stochplan.results.intervals import (
     sampled,
 )
 from pyomo_stochplan.results.policies import BaseStock
-from stochplan_solvers.no_bc_allocation import ordered_units
-from stochplan_solvers.no_bc_rule import MEASURES, Priorities, draw, produce, run
+from stochplan_solvers.families.no_bc_allocation import ordered_units
+from stochplan_solvers.families.no_bc_rule import MEASURES, Priorities, draw, produce, run
 
 _DEFAULT_PERIODS = 1000
 _DRAWS_AT_ONCE = 2**18

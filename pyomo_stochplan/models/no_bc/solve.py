@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import PLAN_GAP, SMALLEST_GAP, SUM_ERROR
+from pyomo_stochplan._tolerances import DEFAULT_GAP, FINEST_GAP, SUM_ERROR
 from pyomo_stochplan._workers import interruptibly
 from pyomo_stochplan.errors import SolveError, UnsupportedError
 from pyomo_stochplan.models.no_bc.cell import SECONDS_PER_UNIT, Cell, Layer, require_units
 from pyomo_stochplan.models.no_bc.problem import NoBCProblem
 from pyomo_stochplan.models.no_bc.result import NoBCRule, NoBCSolution
 from pyomo_stochplan.solving.options import SolveOptions
-from stochplan_solvers.no_bc_allocation import Items, Units, expected_over_shortfall, first_units
+from stochplan_solvers.families.no_bc_allocation import Items, Units, expected_over_shortfall, first_units
 
 
 def _first_least(costs: Array) -> int:
@@ -154,12 +154,12 @@ def solve_no_bc(problem: NoBCProblem, options: SolveOptions) -> NoBCSolution:
     objective = curve.at(total)
     least = (informed if seen else blind).bound(problem.total) - _overflow_saving(cell, curve.slope)
     bound = min(max(least, 0.0), objective)
-    gap = PLAN_GAP if options.gap is None else options.gap
+    gap = DEFAULT_GAP if options.gap is None else options.gap
     rule = _rule(cell, curve, total)
     targets = rule.targets
     return NoBCSolution(
         status="optimal"
-        if objective - bound <= (gap + SMALLEST_GAP) * objective + SUM_ERROR * curve.slope
+        if objective - bound <= (gap + FINEST_GAP) * objective + SUM_ERROR * curve.slope
         else "feasible",
         objective=objective,
         bound=bound,

@@ -14,7 +14,7 @@ import pandas as pd
 from pyomo_stochplan._checks import Array, is_sequence, text_index
 from pyomo_stochplan._memory import require_time
 from pyomo_stochplan._progress import progress
-from pyomo_stochplan._tolerances import POLICY_GAP, RARE_CHANCE, SMALLEST_GAP
+from pyomo_stochplan._tolerances import FINEST_GAP, POLICY_GAP, RARE_CHANCE
 from pyomo_stochplan._workers import Advance, interruptibly
 from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.errors import InputError, UnsupportedError
@@ -45,7 +45,7 @@ from pyomo_stochplan.models.push_pull.result import PeriodicPushPullPolicy, peri
 from pyomo_stochplan.models.push_pull.rules import KINDS, LevelRestriction, Restriction, table_of
 from pyomo_stochplan.results.intervals import RareRates
 from pyomo_stochplan.results.performance import Performance
-from stochplan_solvers.periodic_push_pull import COST_NAMES, Form, Period, advance, induct
+from stochplan_solvers.families.periodic_push_pull import COST_NAMES, Form, Period, advance, induct
 
 
 def _ask(function: Callable[..., Any], state: Sequence[Array], period: int) -> tuple[Array, Array]:
@@ -168,7 +168,7 @@ def tune_periodic(problem: PeriodicPushPullProblem, policy_class: type, options:
                 values = deque(induct(periods, problem.discount, shape_for(limits, 0), form, interruptibly), maxlen=1)[
                     0
                 ][0]
-                if (cost := values[tuple(problem.start)]) < cheapest * (1 - SMALLEST_GAP):
+                if (cost := values[tuple(problem.start)]) < cheapest * (1 - FINEST_GAP):
                     best, cheapest = form, cost
                 tried(1)
             level += 1

@@ -20,8 +20,8 @@ from pyomo_stochplan.models.mdp.solve import Monitor, grown, has_settled, monito
 from pyomo_stochplan.models.push_pull.periodic_problem import STATE, PeriodicPushPullProblem
 from pyomo_stochplan.models.push_pull.result import PeriodicPushPullPolicy, periodic_actions
 from pyomo_stochplan.solving.options import SolveOptions
-from stochplan_solvers import periodic_push_pull as kernel
-from stochplan_solvers.periodic_push_pull import Form, Outcome, Period
+from stochplan_solvers.families import periodic_push_pull as kernel
+from stochplan_solvers.families.periodic_push_pull import Form, Outcome, Period
 
 Decide: TypeAlias = Callable[[Sequence[Array], int], tuple[Array, Array]]
 """What to make and to ship, from arrays of states and the period."""

@@ -23,7 +23,7 @@ from pyomo_stochplan.models.push_pull.problem import PushPullProblem
 from pyomo_stochplan.models.push_pull.result import Action, PeriodicPushPullPolicy, PushPullPolicy
 from pyomo_stochplan.models.push_pull.solve import solve_push_pull
 from pyomo_stochplan.solving.options import SolveOptions
-from stochplan_solvers import periodic_push_pull as kernel
+from stochplan_solvers.families import periodic_push_pull as kernel
 
 Problem: TypeAlias = PushPullProblem | PeriodicPushPullProblem
 Table: TypeAlias = PushPullPolicy | PeriodicPushPullPolicy

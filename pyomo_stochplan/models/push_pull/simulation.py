@@ -41,7 +41,7 @@ from pyomo_stochplan.models.push_pull.solve import (
 from pyomo_stochplan.results.intervals import RareRates
 from pyomo_stochplan.results.performance import Performance
 from pyomo_stochplan.solving.options import SolveOptions
-from stochplan_solvers.push_pull import optimize, starting_values, steady_state
+from stochplan_solvers.families.push_pull import optimize, starting_values, steady_state
 
 _COSTS = ("shipping", "holding", "backorder")
 _EVENTS = np.arange(3)[:, None]

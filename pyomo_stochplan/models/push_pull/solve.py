@@ -14,8 +14,15 @@ from pyomo_stochplan.models.mdp.solve import grown, has_settled, monitored, requ
 from pyomo_stochplan.models.push_pull.problem import STATE, PushPullProblem
 from pyomo_stochplan.models.push_pull.result import PushPullPolicy
 from pyomo_stochplan.solving.options import SolveOptions
-from stochplan_solvers.push_pull import BYTES_PER_STATE, System, greedy, optimize, starting_values, steady_state
-from stochplan_solvers.value_iteration import Bracket
+from stochplan_solvers.families.push_pull import (
+    BYTES_PER_STATE,
+    System,
+    greedy,
+    optimize,
+    starting_values,
+    steady_state,
+)
+from stochplan_solvers.families.value_iteration import Bracket
 
 _LOOSEST_EDGE = 1e-4
 

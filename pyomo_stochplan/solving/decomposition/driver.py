@@ -11,10 +11,9 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan._tolerances import SAME
+from pyomo_stochplan._tolerances import FINEST_GAP, SAME
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.settings import Settings
-from pyomo_stochplan.engine.tolerances import FINEST_GAP
 from pyomo_stochplan.solving.decomposition.inputs.standard_units import standardised
 from pyomo_stochplan.solving.decomposition.plant import Plant, PlantPlan, Stuck
 from pyomo_stochplan.solving.decomposition.prices.quantities import Optimum

@@ -12,10 +12,9 @@ import pandas as pd
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan._tolerances import SOLVER_ERROR
+from pyomo_stochplan._tolerances import DEFAULT_GAP, SOLVER_ERROR
 from pyomo_stochplan.blocks.readout.status import SolveRecord
 from pyomo_stochplan.engine.clock import Clock
-from pyomo_stochplan.engine.settings import DEFAULT_GAP
 from pyomo_stochplan.problems.derived.arrays import PlanningData
 from pyomo_stochplan.problems.derived.transition import supply_at
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of

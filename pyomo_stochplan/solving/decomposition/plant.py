@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.engine.tolerances import FINE_SOLVER_ERROR, OBJECTIVE_ERROR
-from stochplan_solvers.supply_levels import Items, describe_items
+from pyomo_stochplan._tolerances import FINE_SOLVER_ERROR, OBJECTIVE_ERROR
+from stochplan_solvers.decomposition.supply_levels import Items, describe_items
 
 TOLERANCE = FINE_SOLVER_ERROR
 """In standard units, a row may be broken by this much, and a reduced cost of this size counts as zero."""

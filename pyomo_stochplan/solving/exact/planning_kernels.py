@@ -8,9 +8,8 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan._tolerances import SUM_ERROR
+from pyomo_stochplan._tolerances import DEFAULT_GAP, SUM_ERROR
 from pyomo_stochplan.engine.clock import Clock
-from pyomo_stochplan.engine.settings import DEFAULT_GAP
 from pyomo_stochplan.problems.derived.arrays import PlanningData, supply_floor
 from pyomo_stochplan.problems.derived.features import CORE, PLANNING, SELLING, Support
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
@@ -66,7 +65,7 @@ def _check_common(data: PlanningData) -> None:
 
 
 def _lot_sizes(data: PlanningData, routes: Array, need: Array) -> Array:
-    from stochplan_solvers.lot_sizing import wagner_whitin
+    from stochplan_solvers.exact.lot_sizing import wagner_whitin
 
     items, sources = data.route_item[routes], data.route_source[routes]
     several = items[np.bincount(data.route_item)[items] > 1]
@@ -91,7 +90,7 @@ def _lot_sizes(data: PlanningData, routes: Array, need: Array) -> Array:
 
 def _without_setups(data: PlanningData, routes: Array, need: Array) -> Array:
     """Each tier of a route's source is an offer with its own price and limit."""
-    from stochplan_solvers.independent import plan_independent
+    from stochplan_solvers.exact.independent import plan_independent
 
     owners, prices, limits = [], [], []
     for source in np.unique(data.route_source[routes]):
@@ -153,7 +152,7 @@ def _check_exchange(data: PlanningData) -> None:
 
 def _exchange(data: PlanningData, options: SolveOptions) -> Answer:
     """Sources that differ only in a price for each unit of capacity are tiers of one convex capacity cost."""
-    from stochplan_solvers import exchange
+    from stochplan_solvers.exact import exchange
 
     _check_exchange(data)
     shape = len(data.items), len(data.sources), data.length

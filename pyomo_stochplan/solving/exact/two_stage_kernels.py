@@ -20,8 +20,8 @@ from pyomo_stochplan.solving.options import SolveOptions
 from pyomo_stochplan.solving.plans import early_periods, two_stage_plan
 from pyomo_stochplan.solving.step_aside import StepAside, TargetsMissed
 from stochplan_solvers._inputs import Violation
-from stochplan_solvers.two_stage_model import Chain, Shortage, TwoStageData
-from stochplan_solvers.two_stage_model import TwoStagePlan as Quantities
+from stochplan_solvers.exact.two_stage_model import Chain, Shortage, TwoStageData
+from stochplan_solvers.exact.two_stage_model import TwoStagePlan as Quantities
 
 SUPPORT = Support(TWO_STAGE, CORE, refused=FREIGHT)
 _MOST_BYTES = 2.0**30
@@ -40,7 +40,7 @@ def _in_words(violation: Violation) -> str:
 
 
 def _concave(instance: TwoStageData, tariff: PiecewiseCost, options: SolveOptions) -> Quantities | Shortage:
-    from stochplan_solvers.two_stage_concave import concave, grid_size
+    from stochplan_solvers.exact.two_stage_concave import concave, grid_size
 
     size = grid_size(instance, len(tariff.slopes))
     room = min(_MOST_BYTES, available_bytes() / 2) if options.method == "auto" else available_bytes()
@@ -58,7 +58,7 @@ def _concave(instance: TwoStageData, tariff: PiecewiseCost, options: SolveOption
 
 def run_two_stage_kernel(problem: TwoStageProblem, options: SolveOptions) -> Answer:
     """The answer of the kernel that is exact for the problem, or `StepAside`."""
-    from stochplan_solvers.two_stage import fixed_linear
+    from stochplan_solvers.exact.two_stage import fixed_linear
 
     first, second = (arrays_of(stage) for stage in stages_of(problem))
     require_memory(3e3 * first.length, "the plan")

@@ -13,6 +13,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import DEFAULT_GAP
 from pyomo_stochplan.blocks.base import Build, entries
 from pyomo_stochplan.blocks.chain_block import require_model_memory
 from pyomo_stochplan.blocks.formulation.lot_limits import HEADROOM, size_limits
@@ -22,7 +23,6 @@ from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.optimize import Optimizer
 from pyomo_stochplan.engine.search.minimisation import Solution, Unbounded
-from pyomo_stochplan.engine.settings import DEFAULT_GAP
 from pyomo_stochplan.errors import InfeasibleError, SolveError
 from pyomo_stochplan.problems.chain import NetworkProblem, network_of
 from pyomo_stochplan.problems.planning import arrays_of

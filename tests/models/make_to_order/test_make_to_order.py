@@ -14,7 +14,7 @@ import pyomo_stochplan as sp
 from instances import generators
 from models.plain import REFERENCE, assert_agrees, make_to_order_cost
 from pyomo_stochplan.models.make_to_order.problem import order_pmfs
-from stochplan_solvers.make_to_order_renewal import cyclic_averages
+from stochplan_solvers.families.make_to_order_renewal import cyclic_averages
 
 TABLE = list(pd.read_csv(REFERENCE / "make_to_order_table1.csv").itertuples())
 LARGE = list(pd.read_csv(REFERENCE / "make_to_order_large.csv").itertuples())

@@ -12,7 +12,7 @@ import pyomo_stochplan as sp
 from models.no_bc import cells
 from pyomo_stochplan.demand.adapters import as_demand
 from pyomo_stochplan.models.no_bc.cell import dense_weights
-from stochplan_solvers.no_bc_allocation import renewal
+from stochplan_solvers.families.no_bc_allocation import renewal
 
 MODEL_2 = list(pd.read_csv(cells.REFERENCE / "no_bc_model2.csv").itertuples())
 ATTRIBUTES = {"period_ending_inventory": "total", "expected_cost": "objective"}

@@ -10,7 +10,7 @@ from pytest import approx
 import pyomo_stochplan as sp
 from models.plain import REFERENCE, assert_agrees, push_pull_cost
 from pyomo_stochplan.models.push_pull import solve as solving
-from stochplan_solvers import push_pull as kernel
+from stochplan_solvers.families import push_pull as kernel
 
 TABLE = list(pd.read_csv(REFERENCE / "push_pull_table1.csv").rename(columns={"lambda": "rate"}).itertuples())
 SMALL = sp.PushPullProblem(1, (3, 4), (1, 2), 5, 20)

@@ -9,8 +9,8 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.errors import InfeasibleError, SolveError
-from stochplan_solvers.cutting import Chance, decide, operate
-from stochplan_solvers.period_program import (
+from stochplan_solvers.dynamic.cutting import Chance, decide, operate
+from stochplan_solvers.dynamic.period_program import (
     INFEASIBLE,
     SOLVED,
     UNBOUNDED,

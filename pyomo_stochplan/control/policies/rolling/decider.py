@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import DEFAULT_GAP
 from pyomo_stochplan.blocks.models import STEERING, Customize
 from pyomo_stochplan.control.policies.decider import Decider, observations
 from pyomo_stochplan.control.policies.rolling.builder import RecentValues, WindowBuilder
@@ -21,7 +22,7 @@ from pyomo_stochplan.control.system.user_terms import RunningTerms
 from pyomo_stochplan.engine.optimize import Optimizer
 from pyomo_stochplan.engine.parametric.cases import NoSolution, Parametric
 from pyomo_stochplan.engine.parametric.regions import Moving
-from pyomo_stochplan.engine.settings import DEFAULT_GAP, Settings
+from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.errors import InfeasibleError, InputError, SolveError
 from pyomo_stochplan.solving.general.big_m import WIDENINGS
 

@@ -13,11 +13,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult, linprog
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import NO_SPARE_CAPACITY
 from pyomo_stochplan.control.simulate.long_run import settling_periods
 from pyomo_stochplan.control.tune.dynamic.stages.kernel_arrays import programs_of
 from pyomo_stochplan.control.tune.dynamic.stages.parts import ScaledPart
-from pyomo_stochplan.control.tune.dynamic.tolerances import NO_SPARE_CAPACITY
-from stochplan_solvers.period_program import (
+from stochplan_solvers.dynamic.period_program import (
     SOLVED,
     Cuts,
     add_minorant,

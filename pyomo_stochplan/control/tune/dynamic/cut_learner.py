@@ -9,13 +9,13 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import TIE_BREAK
 from pyomo_stochplan.control.policies.dynamic.part_policy import PartPolicy, check_status, copied
 from pyomo_stochplan.control.tune.dynamic.average_cost import LowestPoint, cost_at_mean_demand
 from pyomo_stochplan.control.tune.dynamic.stages.kernel_arrays import chance_of, divisions_of, no_cuts, programs_of
 from pyomo_stochplan.control.tune.dynamic.stages.parts import ScaledPart
-from pyomo_stochplan.control.tune.dynamic.tolerances import TIE_BREAK
-from stochplan_solvers.cutting import Chance, operate, train
-from stochplan_solvers.period_program import (
+from stochplan_solvers.dynamic.cutting import Chance, operate, train
+from stochplan_solvers.dynamic.period_program import (
     FAR_COST,
     SOLVED,
     UNBOUNDED,

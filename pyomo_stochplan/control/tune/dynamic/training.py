@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import PLAN_ERROR, SAME
+from pyomo_stochplan._tolerances import COST_NOISE, PLAN_ERROR, SAME
 from pyomo_stochplan.control.policies.dynamic.part_policy import PartDecider, PartPolicy
 from pyomo_stochplan.control.tune.dynamic.cut_learner import CutLearner, draw_demand
 from pyomo_stochplan.control.tune.dynamic.stages.parts import ScaledPart
-from pyomo_stochplan.control.tune.dynamic.tolerances import COST_NOISE
 
 _LITTLE_WORK = 1.6e9
 _DEFAULT_GAPS = ((_LITTLE_WORK, 0.001), (3e9, 0.005), (math.inf, 0.01))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.engine.tolerances import CANCELLATION
+from pyomo_stochplan._tolerances import CANCELLATION
 from pyomo_stochplan.solving.decomposition.inputs.entries import Entries, numbered
 from pyomo_stochplan.solving.decomposition.plant import Bill, Plant, Rows
 

@@ -12,9 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import SAME, SUM_ERROR
+from pyomo_stochplan._tolerances import CANCELLATION, SAME, SUM_ERROR
 from pyomo_stochplan.engine.program import Program
-from pyomo_stochplan.engine.tolerances import CANCELLATION
 from pyomo_stochplan.solving.decomposition.driver import Ties
 from pyomo_stochplan.solving.decomposition.inputs.bill import echelon_limits, net_of_parents
 from pyomo_stochplan.solving.decomposition.inputs.block_layout import BlockLayout, Linear, at, intact_items, lot_limits

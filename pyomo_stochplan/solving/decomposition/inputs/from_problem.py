@@ -6,9 +6,8 @@ import numpy as np
 from scipy import special
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import SAME
+from pyomo_stochplan._tolerances import CANCELLATION, SAME
 from pyomo_stochplan.demand.batch import DemandBatch
-from pyomo_stochplan.engine.tolerances import CANCELLATION
 from pyomo_stochplan.problems.derived.arrays import PlanningData, period_floor, supply_floor
 from pyomo_stochplan.solving.decomposition.inputs.entries import Entries, numbered
 from pyomo_stochplan.solving.decomposition.plant import Extras, Plant, Rows

@@ -11,10 +11,9 @@ from scipy.optimize import Bounds, minimize
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._threads import one_thread
-from pyomo_stochplan._tolerances import SAME
+from pyomo_stochplan._tolerances import CANCELLATION, NEAR_SOLVER_ERROR, SAME
 from pyomo_stochplan.engine.backends.growing_lp import GrowingProgram, Vertex
 from pyomo_stochplan.engine.clock import Clock
-from pyomo_stochplan.engine.tolerances import CANCELLATION, NEAR_SOLVER_ERROR
 from pyomo_stochplan.solving.decomposition.plant import TOLERANCE, NoPlanExists, Rows, Stuck, TimeIsUp
 
 Response = Callable[[Array], tuple[float, Array]]

@@ -13,7 +13,7 @@ from pyomo_stochplan._tolerances import PLAN_ERROR
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.solving.decomposition.plant import TOLERANCE, Extras, NoPlanExists, Plant, TimeIsUp
 from pyomo_stochplan.solving.decomposition.prices.ascent import BoxedProgram, check_for_proof
-from stochplan_solvers.item_plans import Columns, cheapest_plans, plan_loads
+from stochplan_solvers.decomposition.item_plans import Columns, cheapest_plans, plan_loads
 
 _FIRST_WIDTH = 0.02
 _MOST_WORK = 3e7

@@ -1,6 +1,7 @@
 """An LP as many small choices: each slice of an item's supply is split among some offers.
 
-`stochplan_solvers.offers` says what slices and offers are. At good prices nearly every slice has one clear best offer,
+`stochplan_solvers.decomposition.offers` says what slices and offers are. At good prices nearly every slice has one
+clear best offer,
 so only the others go to HiGHS, and those that pose the same choice go as one.
 """
 
@@ -16,8 +17,8 @@ from scipy import sparse
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.solving.decomposition.plant import TOLERANCE, NoPlanExists, Plant
-from stochplan_solvers.offers import cheapest_listed, cheapest_offers, list_signatures, offers_below
-from stochplan_solvers.supply_levels import Items
+from stochplan_solvers.decomposition.offers import cheapest_listed, cheapest_offers, list_signatures, offers_below
+from stochplan_solvers.decomposition.supply_levels import Items
 
 _BYTES_PER_ENTRY = 100
 

@@ -9,9 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import PLAN_ERROR, SAME, SUM_ERROR
+from pyomo_stochplan._tolerances import CANCELLATION, OBJECTIVE_ERROR, PLAN_ERROR, SAME, SUM_ERROR
 from pyomo_stochplan.engine.clock import Clock
-from pyomo_stochplan.engine.tolerances import CANCELLATION, OBJECTIVE_ERROR
 from pyomo_stochplan.solving.decomposition.plant import (
     TOLERANCE,
     NoPlanExists,

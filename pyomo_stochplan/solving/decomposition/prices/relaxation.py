@@ -10,12 +10,10 @@ from functools import partial
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import PLAN_ERROR, SAME, SUM_ERROR
+from pyomo_stochplan._tolerances import DEFAULT_GAP, PLAN_ERROR, ROUGH_GAP, SAME, SUM_ERROR
 from pyomo_stochplan.engine.backends.highs import Run
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.program import Program
-from pyomo_stochplan.engine.settings import DEFAULT_GAP
-from pyomo_stochplan.engine.tolerances import ROUGH_GAP
 from pyomo_stochplan.solving.decomposition.inputs.standard_units import without_noise
 from pyomo_stochplan.solving.decomposition.plant import NoPlanExists, Plant, Stuck
 from pyomo_stochplan.solving.decomposition.prices.ascent import check_for_proof, climb_prices

@@ -9,12 +9,18 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import PLAN_ERROR, SOLVER_ERROR, SUM_ERROR
+from pyomo_stochplan._tolerances import (
+    CANCELLATION,
+    DEFAULT_GAP,
+    FINE_SOLVER_ERROR,
+    PLAN_ERROR,
+    SOLVER_ERROR,
+    SUM_ERROR,
+)
 from pyomo_stochplan.engine.backends.highs import Engine, Run
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.program import Program
-from pyomo_stochplan.engine.settings import DEFAULT_GAP, Settings
-from pyomo_stochplan.engine.tolerances import CANCELLATION, FINE_SOLVER_ERROR
+from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.solving.decomposition.plant import TOLERANCE, NoPlanExists, Plant, PlantPlan, Stuck, TimeIsUp
 from pyomo_stochplan.solving.decomposition.prices.quantities import Optimum, Quantities
 from pyomo_stochplan.solving.decomposition.setups.subproblem import Subproblem

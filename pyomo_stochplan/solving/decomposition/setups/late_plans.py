@@ -12,9 +12,9 @@ from pyomo_stochplan._tolerances import NOTHING
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.solving.decomposition.plant import Bill, Plant, PlantPlan
 from pyomo_stochplan.solving.decomposition.prices.master import kernel_columns
-from stochplan_solvers import late_lots
-from stochplan_solvers.item_plans import cheapest_plans
-from stochplan_solvers.supply_levels import describe_items
+from stochplan_solvers.decomposition import late_lots
+from stochplan_solvers.decomposition.item_plans import cheapest_plans
+from stochplan_solvers.decomposition.supply_levels import describe_items
 
 _HOTTEST, _COLDEST = 1.0, 0.03
 """Temperatures, as shares of the mean set-up cost."""
@@ -27,7 +27,7 @@ _WORK_A_CALL, _WORK_A_SECOND = 3e5, 8e6
 
 
 class LatePlans:
-    """Lays a plant out for `stochplan_solvers.late_lots`, and reads that kernel's plans back.
+    """Lays a plant out for `stochplan_solvers.decomposition.late_lots`, and reads that kernel's plans back.
 
     Args:
         plant: The plant, in standard units.

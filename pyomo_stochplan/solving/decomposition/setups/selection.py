@@ -9,7 +9,7 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.solving.decomposition.prices.master import Master, Mix, kernel_columns
 from pyomo_stochplan.solving.decomposition.setups.subproblem import plain_program
-from stochplan_solvers.plan_choice import choose_plans
+from stochplan_solvers.decomposition.plan_choice import choose_plans
 
 _PERTURBATIONS = np.geomspace(0.02, 0.6, 12)
 _SWEEPS = 300

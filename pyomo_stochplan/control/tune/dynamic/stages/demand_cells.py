@@ -14,8 +14,7 @@ import numpy as np
 from scipy import special
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import SOLVER_ERROR
-from pyomo_stochplan.control.tune.dynamic.tolerances import EMPTY_CELL
+from pyomo_stochplan._tolerances import EMPTY_CELL, SOLVER_ERROR
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.batch import DemandBatch
 

@@ -12,8 +12,8 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.tune.dynamic.stages.builder import StageProgram
 from pyomo_stochplan.control.tune.dynamic.stages.demand_cells import joint_cells
 from pyomo_stochplan.control.tune.dynamic.stages.parts import ScaledPart
-from stochplan_solvers.cutting import Chance
-from stochplan_solvers.period_program import FAR_COST, Cuts, Programs
+from stochplan_solvers.dynamic.cutting import Chance
+from stochplan_solvers.dynamic.period_program import FAR_COST, Cuts, Programs
 
 _CELLS_FOR_FEW = {1: (24, 64), 2: (14, 24), 3: (5, 8)}
 """By the number of random demands, the cells for each, at first and later."""

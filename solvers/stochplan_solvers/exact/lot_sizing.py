@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochplan_solvers._compile import compiled
-
-from ._inputs import ROUNDING, Floats, floats, inner
+from stochplan_solvers._inputs import Floats, floats, inner
+from stochplan_solvers._tolerances import FLOAT_ERROR, ROUNDING
 
 
 class Lots(NamedTuple):
@@ -94,7 +94,7 @@ def _plan_items(demand: Floats, setup: Floats, unit: Floats, holding: Floats, co
                     j, span = parent[j], _join(span, _span(to_parent, j))
             value[t] = setup[item, t] + unit[item, t] * span[0] + span[2] + value[j]
             lot[t], lot_end[t] = span[0], j
-            if demand[item, t] == 0 and value[t + 1] <= value[t] * (1 + 1e-14):
+            if demand[item, t] == 0 and value[t + 1] <= value[t] * (1 + FLOAT_ERROR):
                 value[t], lot[t], lot_end[t] = value[t + 1], 0.0, t + 1
             if value[t] == np.inf:
                 continue

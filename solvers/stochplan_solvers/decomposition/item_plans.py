@@ -4,9 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochplan_solvers._compile import compiled
-from stochplan_solvers._inputs import ROUNDING, Floats, Ints
+from stochplan_solvers._inputs import Floats, Ints
 from stochplan_solvers._parallel import over_items
-from stochplan_solvers.supply_levels import Items
+from stochplan_solvers._tolerances import ROUNDING
+from stochplan_solvers.decomposition.supply_levels import Items
 
 Columns = tuple[Ints, Ints, Floats]
 """A sparse matrix by columns: where each column starts, and the row and the value of each entry."""

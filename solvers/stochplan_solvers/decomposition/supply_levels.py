@@ -13,9 +13,7 @@ from numpy.typing import NDArray
 
 from stochplan_solvers._compile import compiled
 from stochplan_solvers._inputs import Floats, Ints
-
-_SAME_LEVEL = 1e-12
-"""Levels are merged if they differ by less than this share of their size, so that rounding calls for no order."""
+from stochplan_solvers._tolerances import ROUNDING
 
 
 class Items(NamedTuple):
@@ -92,13 +90,13 @@ def _number_levels(
         first = last = first_level[item]
         level[first] = 0.0
         for k in range(candidates.shape[1]):
-            if candidates[item, k] * (1 - _SAME_LEVEL) > level[last]:
+            if candidates[item, k] * (1 - ROUNDING) > level[last]:
                 last += 1
                 level[last] = candidates[item, k]
         first_level[item + 1] = last + 1
         low, high = first, first - 1
         for t in range(floor.shape[1]):
-            while level[low] < floor[item, t] * (1 - _SAME_LEVEL):
+            while level[low] < floor[item, t] * (1 - ROUNDING):
                 low += 1
             while high < last and level[high + 1] <= ceiling[item, t]:
                 high += 1

@@ -14,7 +14,17 @@ from typing import NamedTuple
 import numpy as np
 
 from stochplan_solvers._compile import compiled
-from stochplan_solvers.value_iteration import MIXER_ARRAYS, Array, Bracket, Mixer, Watch, iterate, relax, settle
+from stochplan_solvers._tolerances import UNDERFLOW
+from stochplan_solvers.families.value_iteration import (
+    MIXER_ARRAYS,
+    Array,
+    Bracket,
+    Mixer,
+    Watch,
+    iterate,
+    relax,
+    settle,
+)
 
 BYTES_PER_STATE = 8 * (9 + MIXER_ARRAYS)
 _SWEEPS_PER_CHECK = 8
@@ -281,7 +291,7 @@ def _flow(system: System, produce: Array, ship: Array, mass: Array, time: Array)
                 if amount == 0:
                     continue
                 mass[i1, i2, n3] = 0.0
-                if abs(amount) < 1e-30:
+                if abs(amount) < UNDERFLOW:
                     continue
                 q = min(ship[i1, i2, n3], top2 - i2)
                 n1, n2 = i1 - q, i2 + q

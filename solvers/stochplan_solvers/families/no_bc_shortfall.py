@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from stochplan_solvers._compile import compiled
+from stochplan_solvers._tolerances import FFT_NOISE, NEGLIGIBLE_WEIGHT
 
 Array: TypeAlias = NDArray[Any]
 
-_NOISE = 4e-16
 _DECAY_LENGTHS = 72
 """The grid spans this many times 1 / rate, which leaves an aliasing error of exp(-36), or 2e-16."""
 
@@ -43,7 +43,7 @@ def count_weights(mean: float, ratio: float, size: int) -> Array:
     for k in range(mode, 0, -1):
         weights[k - 1] = weights[k] * k * ratio / (mean + (k - 1) * (ratio - 1))
     last = mode
-    while last + 1 < size and weights[last] > 1e-18:
+    while last + 1 < size and weights[last] > NEGLIGIBLE_WEIGHT:
         weights[last + 1] = weights[last] * (mean + last * (ratio - 1)) / ((last + 1) * ratio)
         last += 1
     return weights[: last + 1] / weights.sum()
@@ -59,7 +59,7 @@ def convolve(left: Array, right: Array) -> Array:
 
 
 def _trimmed(start: int, weights: Array) -> Lattice:
-    kept = weights > _NOISE * weights.max()
+    kept = weights > FFT_NOISE * weights.max()
     first, last = int(kept.argmax()), len(kept) - int(kept[::-1].argmax())
     weights = (weights * kept)[first:last]
     return Lattice(start + first, weights / weights.sum())
@@ -85,7 +85,7 @@ def decay_rate(step: Lattice) -> float:
     """
     values = step.start + np.flatnonzero(step.weights)
     weights = step.weights[values - step.start]
-    low, high = 1e-18, 10.0
+    low, high = NEGLIGIBLE_WEIGHT, 10.0
     while high > 1.03 * low:
         middle = math.sqrt(low * high)
         if np.sum(weights * np.expm1(np.minimum(middle * values, 600))) < 0:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochplan_solvers._compile import compiled
-
-from ._inputs import ROUNDING, Floats, Ints, floats, inner
+from stochplan_solvers._inputs import Floats, Ints, floats, inner
+from stochplan_solvers._tolerances import FLOAT_ERROR, LAST_DIGITS, ROUNDING
 
 
 class IndependentPlan(NamedTuple):
@@ -114,7 +114,7 @@ def _serve(
                 if release < 0 or spare[pair, release] == 0:
                     continue
                 key, rank = unit[pair, release] - held, (release << 32) + low - pair
-                slot, tie = size, 1e-14 * (abs(key) + 2 * held)
+                slot, tie = size, FLOAT_ERROR * (abs(key) + 2 * held)
                 size += 1
                 while slot and _better(key, rank, keys[(slot - 1) >> 1], ranks[(slot - 1) >> 1], tie):
                     keys[slot], ranks[slot] = keys[(slot - 1) >> 1], ranks[(slot - 1) >> 1]
@@ -124,8 +124,8 @@ def _serve(
             owed += demand[item, t]
             required += demand[item, t]
             stocked_from[t] = t
-            dust = ROUNDING * demand[item, t] + 1e-15 * required
-            while owed > dust and size:
+            rounding_error = ROUNDING * demand[item, t] + LAST_DIGITS * required
+            while owed > rounding_error and size:
                 pair, release = low - (ranks[0] & low), ranks[0] >> 32
                 taken = min(owed, spare[pair, release])
                 owed -= taken
@@ -133,10 +133,10 @@ def _serve(
                 production[pair, release] += taken
                 stocked_from[t] = min(stocked_from[t], release + lead[pair])
                 cost[item] += taken * (keys[0] + held)
-                if spare[pair, release] <= dust:
+                if spare[pair, release] <= rounding_error:
                     spare[pair, release] = 0.0
                     size -= 1
-                    _replace_top(keys, ranks, size, 1e-14 * (abs(keys[0]) + 2 * held))
+                    _replace_top(keys, ranks, size, FLOAT_ERROR * (abs(keys[0]) + 2 * held))
             if owed > ROUNDING * required:
                 shortfall[item, t] = owed
             held += holding[item, t]

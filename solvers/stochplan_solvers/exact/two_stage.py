@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochplan_solvers._compile import compiled
-
-from ._inputs import ROUNDING, Floats, Violation, inner
-from .two_stage_model import Chain, Shortage, TwoStageData, TwoStagePlan, latest
+from stochplan_solvers._inputs import Floats, Violation, inner
+from stochplan_solvers._tolerances import ROUNDING
+from stochplan_solvers.exact.two_stage_model import Chain, Shortage, TwoStageData, TwoStagePlan, latest
 
 __all__ = ["Shortage", "TwoStageData", "TwoStagePlan", "fixed_linear", "shortage", "violated_condition"]
 

@@ -13,8 +13,8 @@ from itertools import accumulate
 import numpy as np
 from scipy import signal
 
-from stochplan_solvers.make_to_order import Averages
-from stochplan_solvers.value_iteration import Array
+from stochplan_solvers.families.make_to_order import Averages
+from stochplan_solvers.families.value_iteration import Array
 
 
 def _convolve(left: Array, right: Array) -> Array:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stochplan_solvers._compile import compiled
-
-from ._inputs import Floats, Ints, inner
+from stochplan_solvers._inputs import Floats, Ints, inner
+from stochplan_solvers._tolerances import FLOAT_ERROR
 
 # The fields of `cells[item, period]`. Data: the cumulative production that meets the target, the target's standard
 # score, the standard deviation, three costs and a floor. State: cumulative production, then the slope of the cost
@@ -42,16 +42,16 @@ class Moves(NamedTuple):
 
 
 @inner
-def _linearise(cells: Floats, i: int, t: int, spacing: float, dust: float) -> None:
+def _linearise(cells: Floats, i: int, t: int, spacing: float, rounding_error: float) -> None:
     """Set a cell's slopes and rooms, with kinks at the target and about every `spacing` standard deviations."""
     sd, score, offset = cells[i, t, SD], cells[i, t, SCORE], cells[i, t, MADE] - cells[i, t, TARGET]
     # Each item has its own spacing, or like items would all cross their kinks at one price and overshoot together.
-    step = max(spacing * sd * (0.7 + 0.6 * (i * 0.618034 % 1)), 100 * dust)
+    step = max(spacing * sd * (0.7 + 0.6 * (i * 0.618034 % 1)), 100 * rounding_error)
     first = last = 0.0
     if sd > 0:
         first, last = np.floor((-TAIL - score) * sd / step + 0.5), np.ceil((TAIL - score) * sd / step - 0.5)
     for side in range(2):
-        piece = np.floor((offset + (1 - 2 * side) * dust) / step)
+        piece = np.floor((offset + (1 - 2 * side) * rounding_error) / step)
         if piece >= last:
             slope, low, high = cells[i, t, HOLDING], last * step, np.inf
         elif piece < first:
@@ -65,18 +65,18 @@ def _linearise(cells: Floats, i: int, t: int, spacing: float, dust: float) -> No
 
 
 @inner
-def _price_ends(cells: Floats, i: int, ends: Floats, dust: float) -> None:
+def _price_ends(cells: Floats, i: int, ends: Floats, rounding_error: float) -> None:
     """Fill `ends[end, earlier, node]` for one item; infinite where it has nothing to give or may not drop any."""
     periods = cells.shape[1]
     up = down = before = 0.0
     for t in range(periods):
         unit, made = cells[i, t, UNIT], cells[i, t, MADE]
-        barred = 0.0 if made - before > dust else np.inf
+        barred = 0.0 if made - before > rounding_error else np.inf
         ends[0, 0, t], ends[1, 0, t] = down - unit + barred, unit - down
         ends[0, 1, t], ends[1, 1, t] = up - unit + barred, unit - up
         up, down, before = up + cells[i, t, SLOPE_UP], down + cells[i, t, SLOPE_DOWN], made
     ends[0, 0, periods], ends[0, 1, periods], ends[1, 1, periods] = np.inf, up, np.inf
-    ends[1, 0, periods] = -down if before - cells[i, periods - 1, FLOOR] > dust else np.inf
+    ends[1, 0, periods] = -down if before - cells[i, periods - 1, FLOOR] > rounding_error else np.inf
 
 
 @inner
@@ -102,14 +102,14 @@ def _room(cells: Floats, i: int) -> float:
 
 
 @inner
-def _move(cells: Floats, i: int, amount: float, spacing: float, dust: float) -> tuple[int, int]:
+def _move(cells: Floats, i: int, amount: float, spacing: float, rounding_error: float) -> tuple[int, int]:
     """Make an item's marked moves, and return the first and last node that they touch."""
     first, last = cells.shape[1], -1
     for t in range(cells.shape[1]):
         if cells[i, t, SHIFT]:
             cells[i, t, MADE] += amount * cells[i, t, SHIFT]
             cells[i, t, SHIFT] = 0.0
-            _linearise(cells, i, t, spacing, dust)
+            _linearise(cells, i, t, spacing, rounding_error)
             first, last = min(first, t), t + 1
     return first, last
 
@@ -133,18 +133,18 @@ def _offer(moves: Moves, i: int, ends: Floats, first: int, last: int) -> None:
 
 
 @compiled()
-def settle(cells: Floats, prices: Floats, moves: Moves, spacing: float, dust: float) -> None:
+def settle(cells: Floats, prices: Floats, moves: Moves, spacing: float, rounding_error: float) -> None:
     """Make each item's best move until none gains at the given prices, and enter what its moves then cost."""
     periods = cells.shape[1]
     ends = np.empty((2, 2, periods + 1))
     for i in range(cells.shape[0]):
         scale = abs(prices[periods])
         for t in range(periods):
-            _linearise(cells, i, t, spacing, dust)
+            _linearise(cells, i, t, spacing, rounding_error)
             scale += cells[i, t, HOLDING] + cells[i, t, SHORTAGE] + cells[i, t, UNIT] + abs(prices[t])
         for _ in range(10_000 * periods):
-            _price_ends(cells, i, ends, dust)
-            best, origin, destination = -1e-14 * scale, periods, periods
+            _price_ends(cells, i, ends, rounding_error)
+            best, origin, destination = -FLOAT_ERROR * scale, periods, periods
             for earlier in range(2):
                 leave, source = np.inf, periods
                 for k in range(periods + 1):
@@ -157,27 +157,31 @@ def settle(cells: Floats, prices: Floats, moves: Moves, spacing: float, dust: fl
                 break
             _mark(cells, i, origin, destination)
             amount = _room(cells, i)
-            _move(cells, i, amount if amount < np.inf else 0.0, spacing, dust)
+            _move(cells, i, amount if amount < np.inf else 0.0, spacing, rounding_error)
             if amount == np.inf:  # The cost is bounded below, so this gain was rounding.
                 break
-        _price_ends(cells, i, ends, dust)
+        _price_ends(cells, i, ends, rounding_error)
         _offer(moves, i, ends, np.int64(0), periods)  # A literal would compile it twice.
 
 
 @inner
-def _quote(cost: Floats, rooms: Floats, a: int, booked: float, edges: Floats, slopes: Floats, dust: float) -> None:
+def _quote(
+    cost: Floats, rooms: Floats, a: int, booked: float, edges: Floats, slopes: Floats, rounding_error: float
+) -> None:
     """Enter what node a pays to book more capacity and saves by releasing some, and how much at those rates."""
     market = edges.shape[0]
     cost[a, market], cost[market, a], rooms[a, 1] = np.inf, -slopes[a, 0], np.inf
     for k in range(edges.shape[1]):
-        if edges[a, k] > booked + dust and cost[a, market] == np.inf:
+        if edges[a, k] > booked + rounding_error and cost[a, market] == np.inf:
             cost[a, market], rooms[a, 0] = slopes[a, k], edges[a, k] - booked
-        if k and edges[a, k - 1] < booked - dust:
+        if k and edges[a, k - 1] < booked - rounding_error:
             cost[market, a], rooms[a, 1] = -slopes[a, k], booked - edges[a, k - 1]
 
 
 @inner
-def _cheapest_chain(moves: Moves, prices: Floats, excess: Floats, source: int, before: Ints, dust: float) -> int:
+def _cheapest_chain(
+    moves: Moves, prices: Floats, excess: Floats, source: int, before: Ints, rounding_error: float
+) -> int:
     """Search from `source` for the nearest node with too little load (Dijkstra), and price the chain to it at zero.
 
     Returns:
@@ -189,7 +193,7 @@ def _cheapest_chain(moves: Moves, prices: Floats, excess: Floats, source: int, b
     for b in range(market + 1):
         distance[b] = reached[b] = np.inf
     node, length = source, 0.0
-    while excess[node] >= -dust:
+    while excess[node] >= -rounding_error:
         if reached[node] == np.inf:
             reached[node], distance[node] = length, np.inf
             for b in range(market + 1):
@@ -231,7 +235,7 @@ def balance(
     edges: Floats,
     slopes: Floats,
     spacing: float,
-    dust: float,
+    rounding_error: float,
     budget: int,
 ) -> int:
     """Pass load along cheapest chains of moves until each node's equals what it has booked; return how many it took."""
@@ -239,13 +243,17 @@ def balance(
     ends, rooms, before = np.empty((2, 2, market)), np.empty((market, 2)), np.empty(market + 1, np.int64)
     movers = np.empty(market + 1, np.int64)
     for a in range(market):
-        _quote(moves.cost, rooms, a, booked[a], edges, slopes, dust)
+        _quote(moves.cost, rooms, a, booked[a], edges, slopes, rounding_error)
     for done in range(budget):
         source = market
         for a in range(market):
             if excess[a] > excess[source]:
                 source = a
-        sink = _cheapest_chain(moves, prices, excess, source, before, dust) if excess[source] > dust else -1
+        sink = (
+            _cheapest_chain(moves, prices, excess, source, before, rounding_error)
+            if excess[source] > rounding_error
+            else -1
+        )
         if sink < 0:
             return done
 
@@ -263,9 +271,9 @@ def balance(
             amount = min(amount, _room(cells, movers[k]))
 
         for k in range(count):
-            first, last = _move(cells, movers[k], amount, spacing, dust)
+            first, last = _move(cells, movers[k], amount, spacing, rounding_error)
             if last >= 0:
-                _price_ends(cells, movers[k], ends, dust)
+                _price_ends(cells, movers[k], ends, rounding_error)
                 _offer(moves, movers[k], ends, first, last)
         excess[source] -= amount
         excess[sink] += amount
@@ -274,6 +282,6 @@ def balance(
             a = before[b]
             if b == market or a == market:
                 booked[min(a, b)] += amount if b == market else -amount
-                _quote(moves.cost, rooms, min(a, b), booked[min(a, b)], edges, slopes, dust)
+                _quote(moves.cost, rooms, min(a, b), booked[min(a, b)], edges, slopes, rounding_error)
             b = a
     return budget

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from stochplan_solvers._compile import compiled
-from stochplan_solvers.value_iteration import Array
+from stochplan_solvers._tolerances import NEGLIGIBLE_CHANCE, ROUNDING
+from stochplan_solvers.families.value_iteration import Array
 
 FREE, CAPPED, PRODUCE_UP_TO, SHIP_UP_TO, FIXED = range(5)
 """No restriction, and the four of the paper's section 5.4 in its order."""
 
-_TIE = 1e-12
-_NEGLIGIBLE = 1e-17
+_SECONDS_PER_PRODUCT, _SECONDS_PER_CHOICE, _SECONDS_PER_STATE = 2e-10, 1e-8, 1e-7
 _PRODUCTS_AT_ONCE = 10**9
 
 Run: TypeAlias = Callable[[Callable[[], Any], float], Any]
@@ -88,7 +88,7 @@ def _choose(period: Period, form: Form, after: Array, values: Array, produce: Ar
                 value, made = after[k, z, b] + period.holding_1 * k, 0
                 if source > k:
                     more = after[source, z, b] + period.unit_1 * (source - k)
-                    if forced or more < value * (1 - _TIE):
+                    if forced or more < value * (1 - ROUNDING):
                         value, made = more, produce[source, z, b] + source - k
                 after[k, z, b], produce[k, z, b] = value, made
     best, target = np.empty(size), np.zeros(size, np.int64)
@@ -99,9 +99,9 @@ def _choose(period: Period, form: Form, after: Array, values: Array, produce: Ar
             if form.kind == FREE or form.kind == PRODUCE_UP_TO:
                 for b in range(size):
                     value, sent = after[k, z, b], 0
-                    if period.shipment + best[b] < value * (1 - _TIE):
+                    if period.shipment + best[b] < value * (1 - ROUNDING):
                         value, sent = period.shipment + best[b], target[b] - z
-                    if after[k, z, b] <= best[b] * (1 + _TIE):
+                    if after[k, z, b] <= best[b] * (1 + ROUNDING):
                         best[b], target[b] = after[k, z, b], z
                     values[k, z, b], ship[k, z, b] = value, sent
                 continue
@@ -113,7 +113,7 @@ def _choose(period: Period, form: Form, after: Array, values: Array, produce: Ar
                 value, sent = after[k, z, b], 0
                 if 0 < lot <= top2 - z:
                     shipped = period.shipment + after[k - lot, z + lot, b]
-                    if form.kind == SHIP_UP_TO or shipped < value * (1 - _TIE):
+                    if form.kind == SHIP_UP_TO or shipped < value * (1 - ROUNDING):
                         value, sent = shipped, lot
                 values[k, z, b], ship[k, z, b] = value, sent
 
@@ -140,8 +140,8 @@ def induct(
         rows = max(_PRODUCTS_AT_ONCE // (values[0].size * len(period.pmf)), 1)
         for first in range(0, len(values), rows):
             piece = partial(_expect, period, values[first : first + rows], discount, slope, after[first : first + rows])
-            run(piece, 2e-10 * values[first : first + rows].size * len(period.pmf))
-        run(partial(_choose, period, form, after, values, produce, ship), 1e-8 * values.size)
+            run(piece, _SECONDS_PER_PRODUCT * values[first : first + rows].size * len(period.pmf))
+        run(partial(_choose, period, form, after, values, produce, ship), _SECONDS_PER_CHOICE * values.size)
         slope = period.backorder + discount * slope
         yield values, produce, ship
 
@@ -181,11 +181,11 @@ def _likely_states(closing: Sequence[Array], weights: Array) -> tuple[list[Array
         order = np.lexsort(states[::-1])
         starts = np.flatnonzero(np.diff(states[:, order], prepend=-1).any(axis=0))
         mass = np.add.reduceat(weights.ravel()[order], starts)
-        likely = mass > _NEGLIGIBLE
+        likely = mass > NEGLIGIBLE_CHANCE
         found = tuple(states[:, order[starts[likely]]])
     else:
         mass = np.bincount(np.ravel_multi_index(offsets, shape).ravel(), weights.ravel())
-        likely = mass > _NEGLIGIBLE
+        likely = mass > NEGLIGIBLE_CHANCE
         found = np.unravel_index(np.flatnonzero(likely), shape)
     return [part + low for part, low in zip(found, lows)], mass[likely]
 
@@ -221,4 +221,4 @@ def follow(
         outcome = advance(period, [part[:, None] for part in state], produce[:, None], ship[:, None], demand)
         weights = np.outer(mass, period.pmf[demand])
         yield weights, outcome, (state[1] + ship)[:, None]
-        state, mass = run(partial(_likely_states, outcome.state, weights), 1e-7 * weights.size)
+        state, mass = run(partial(_likely_states, outcome.state, weights), _SECONDS_PER_STATE * weights.size)

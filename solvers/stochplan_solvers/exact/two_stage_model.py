@@ -22,7 +22,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._inputs import ROUNDING, Floats, Violation, floats
+from stochplan_solvers._inputs import Floats, Violation, floats
+from stochplan_solvers._tolerances import ROUNDING
 
 
 class TwoStageData(NamedTuple):

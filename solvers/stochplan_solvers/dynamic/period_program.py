@@ -20,6 +20,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochplan_solvers._compile import compiled
+from stochplan_solvers._tolerances import (
+    DUAL_ERROR,
+    DUAL_SLACK,
+    FEASIBLE,
+    FLOAT_ERROR,
+    LAST_DIGITS,
+    LEAST_PIVOT,
+    NEARLY_FEASIBLE,
+    NOTHING,
+)
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -29,7 +39,6 @@ SOLVED, UNBOUNDED, INFEASIBLE, STUCK, UNPROVED = range(5)
 FAR = 1e6
 """Stands in for a missing bound. A solution that leans on it is reported as unbounded."""
 FAR_COST = 1e13
-_FEASIBLE, _NEARLY_FEASIBLE, _LEAST_PIVOT, _DUAL_SLACK, _DUAL_ERROR = 1e-9, 1e-6, 1e-9, 1e-12, 1e-9
 _BLOCK = 128
 _PIVOTS_BETWEEN_RESTARTS = 50
 """For each decision. A restart clears the rounding errors of the inverse."""
@@ -193,7 +202,7 @@ def _most_violated(programs: Programs, cuts: Cuts, t: int, scratch: Scratch, tol
                 right = middle
         height = programs.intercepts[t, curve, left] + programs.slopes[t, curve, left] * argument
         violation = height - point[programs.curve_columns[curve]]
-        if violation > worst and violation > _FEASIBLE * height:
+        if violation > worst and violation > FEASIBLE * height:
             worst, form, line = violation, programs.rows + curve, left
     scratch.work[0] += 60 + 3 * n + 3 * (starts[-1] - starts[0]) + 40 * curves
     if line >= 0:
@@ -216,7 +225,7 @@ def _most_violated(programs: Programs, cuts: Cuts, t: int, scratch: Scratch, tol
     cut = highest_cut(cuts.slopes[t], cuts.levels[t], cuts.first, count, outcome, scratch.heights)
     scratch.work[0] += 50 + count * (0.5 + 0.15 * len(outcome))
     violation = scratch.heights[cut] - point[n - 1]
-    if cut < 0 or violation <= _FEASIBLE * (1 + abs(scratch.heights[cut])):
+    if cut < 0 or violation <= FEASIBLE * (1 + abs(scratch.heights[cut])):
         return -1, 0.0
     for entry in range(len(outcome)):
         _add_form(starts, columns, weights, programs.rows + curves + entry, -cuts.slopes[t, entry, cut], entering)
@@ -273,9 +282,11 @@ def _pivot(bases: Bases, t: int, scratch: Scratch, number: int, violation: float
         for k in range(count):
             rate += entering[nonzero[k]] * inverse[j, nonzero[k]]
         rates[j] = rate
-        if rate > _LEAST_PIVOT:
-            limit = min(limit, (duals[j] * (1 + 1e-14) + _DUAL_SLACK) / rate)  # a large dual would swallow the slack
-    leaving, largest = -1, _LEAST_PIVOT
+        if rate > LEAST_PIVOT:
+            limit = min(
+                limit, (duals[j] * (1 + FLOAT_ERROR) + DUAL_SLACK) / rate
+            )  # a large dual would swallow the slack
+    leaving, largest = -1, LEAST_PIVOT
     for j in range(n):
         if rates[j] > largest and duals[j] <= limit * rates[j]:
             leaving, largest = j, rates[j]
@@ -287,7 +298,7 @@ def _pivot(bases: Bases, t: int, scratch: Scratch, number: int, violation: float
         scratch.point[k] += violation * direction[k]
         length += abs(violation * direction[k])
     for j in range(n):
-        if j != leaving and abs(rates[j]) > 1e-15:
+        if j != leaving and abs(rates[j]) > LAST_DIGITS:
             other, rate = inverse[j], rates[j]
             for k in range(n):
                 other[k] -= rate * direction[k]
@@ -316,7 +327,7 @@ def _duals_hold(cost: Floats, bases: Bases, t: int, scratch: Scratch) -> bool:
             if bases.active[t, j] < 0:
                 size = max(size, dual)
         for k in range(n):
-            holds &= abs(error[k]) <= _DUAL_ERROR * (size + abs(cost[k]))
+            holds &= abs(error[k]) <= DUAL_ERROR * (size + abs(cost[k]))
         if holds:
             return True
         for j in range(n):
@@ -330,9 +341,9 @@ def _duals_hold(cost: Floats, bases: Bases, t: int, scratch: Scratch) -> bool:
 @inlined
 def _rounding_error(point: Floats, n: int) -> float:
     """A violation up to this may be no more than rounding, which grows with the decisions."""
-    error = _NEARLY_FEASIBLE
+    error = NEARLY_FEASIBLE
     for j in range(n - 1):
-        error = max(error, 1e-10 * abs(point[j]))
+        error = max(error, NOTHING * abs(point[j]))
     return error
 
 
@@ -356,7 +367,7 @@ def solve(programs: Programs, cuts: Cuts, bases: Bases, t: int, scratch: Scratch
         if attempt or not 0 <= bases.pivots[t] < _PIVOTS_BETWEEN_RESTARTS * n:
             _restart(cost, bases, t)
         _find_vertex(bases, t, scratch)
-        status, tolerance = STUCK, _FEASIBLE
+        status, tolerance = STUCK, FEASIBLE
         for _ in range(200 + 40 * n):
             number, violation = _most_violated(programs, cuts, t, scratch, tolerance)
             if violation == 0:
@@ -365,7 +376,7 @@ def solve(programs: Programs, cuts: Cuts, bases: Bases, t: int, scratch: Scratch
             length = _pivot(bases, t, scratch, number, violation)
             if length > 1e3:  # such a step leaves few digits of the point
                 _find_vertex(bases, t, scratch)
-                tolerance = _FEASIBLE
+                tolerance = FEASIBLE
             elif length < 0 and violation > _rounding_error(scratch.point, n):
                 status = INFEASIBLE
                 break
@@ -386,7 +397,7 @@ def solve(programs: Programs, cuts: Cuts, bases: Bases, t: int, scratch: Scratch
         number = bases.active[t, j]
         if number >= 2 * n:
             cuts.used[t, number - 2 * n] = True
-        elif number >= 0 and bases.duals[t, j] > _DUAL_ERROR and abs(bases.forms[t, j, -1]) >= FAR:
+        elif number >= 0 and bases.duals[t, j] > DUAL_ERROR and abs(bases.forms[t, j, -1]) >= FAR:
             given = programs.low[t, number] if number < n else programs.high[t, number - n]
             status = UNBOUNDED if abs(given) == np.inf else status
     return status
@@ -413,7 +424,7 @@ def add_minorant(programs: Programs, cuts: Cuts, bases: Bases, t: int, total: Fl
         total[k] += programs.cost[t, n + k]
     for j in range(n):
         dual, number = bases.duals[t, j], bases.active[t, j]
-        if dual > _DUAL_SLACK:
+        if dual > DUAL_SLACK:
             for k in range(len(total)):
                 total[k] -= dual * bases.forms[t, j, n + k]
             if number >= 2 * n:
@@ -438,7 +449,7 @@ def solve_whole(programs: Programs, cuts: Cuts, bases: Bases, t: int, scratch: S
     set_bounds(programs, t, scratch)
     point, status = scratch.point, _solve_for_use(programs, cuts, bases, t, scratch)
     while status == SOLVED and forbidding > 0:
-        chosen, furthest = -1, 1e-6
+        chosen, furthest = -1, NEARLY_FEASIBLE
         for j in range(len(scratch.low)):
             if programs.units[j] > 0 and scratch.low[j] < scratch.high[j]:
                 count = point[j] / programs.units[j]
@@ -450,7 +461,7 @@ def solve_whole(programs: Programs, cuts: Cuts, bases: Bases, t: int, scratch: S
         low, high, nearest = scratch.low[chosen], scratch.high[chosen], np.rint(value / unit) * unit
         best, least = value, np.inf
         for candidate in (nearest + (unit if nearest < value else -unit), nearest):
-            if low - _FEASIBLE <= candidate <= high + _FEASIBLE:
+            if low - FEASIBLE <= candidate <= high + FEASIBLE:
                 scratch.low[chosen] = scratch.high[chosen] = candidate
                 status = _solve_for_use(programs, cuts, bases, t, scratch)
                 extra = objective(programs, t, point) - relaxed

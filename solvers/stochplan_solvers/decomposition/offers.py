@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from stochplan_solvers._compile import compiled
 from stochplan_solvers._inputs import Floats, Ints
 from stochplan_solvers._parallel import over_items
-from stochplan_solvers.supply_levels import Items
+from stochplan_solvers._tolerances import ROUNDING
+from stochplan_solvers.decomposition.supply_levels import Items
 
 
 def cheapest_offers(items: Items, price: Floats) -> tuple[Floats, Ints]:
@@ -189,7 +190,7 @@ def list_signatures(start: Ints, offer: Ints, cost: Floats, marks: Floats) -> tu
         first, widest, mixed = start[i], 0.0, np.int64(0)
         for k in range(first + 1, start[i + 1]):
             widest = max(widest, abs(mark[offer[k]] - mark[offer[first]]))
-        scale[i] = widest if widest > 1e-12 * abs(mark[offer[first]]) else 1.0
+        scale[i] = widest if widest > ROUNDING * abs(mark[offer[first]]) else 1.0
         for k in range(first + 1, start[i + 1]):
             here, there = offer[k], offer[first]
             for difference in (mark[here] - mark[there], check[here] - check[there], cost[k] - cost[first]):

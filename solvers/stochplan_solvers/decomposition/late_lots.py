@@ -11,11 +11,11 @@ import numpy as np
 
 from stochplan_solvers._compile import compiled
 from stochplan_solvers._inputs import Floats, Ints
-from stochplan_solvers.item_plans import Columns
+from stochplan_solvers._tolerances import NOTHING
+from stochplan_solvers.decomposition.item_plans import Columns
 
 CLOSED, REGULAR, EXTENDED = 0, 1, 2
 MOVES_A_STEP = 200
-_NOTHING = 1e-10
 
 
 class Shop(NamedTuple):
@@ -107,7 +107,7 @@ def _place(
                     size = min(
                         size, (room[row[entry]] + (shop.reserve[row[entry]] if extended else 0.0)) / usage[entry]
                     )
-                if size > _NOTHING:
+                if size > NOTHING:
                     lot[t, route] = size
                     change += shop.setup_cost[t, route] + shop.unit_cost[t, route] * size
                     for entry in range(starts[order], starts[order + 1]):
@@ -116,7 +116,7 @@ def _place(
                     for entry in range(setup_starts[order], setup_starts[order + 1]):
                         room[setup_row[entry]] += setup_usage[entry]
             total = later[t + 1, route] + lot[t, route]
-            if abs(total - later[t, route]) > _NOTHING:
+            if abs(total - later[t, route]) > NOTHING:
                 first = min(first, t - 1 - reach)
             later[t, route] = total
         t -= 1
@@ -214,7 +214,7 @@ def _anneal(
             left = shop.most[0, item]
             for route in range(shop.first_route[item], shop.first_route[item + 1]):
                 left -= later[0, route]
-            if left > 10 * _NOTHING:
+            if left > 10 * NOTHING:
                 new_surcharge, complete = new_surcharge + left * penalty[item], False
         for r in range(len(room) if kinds > 1 else 0):
             new_surcharge += shop.reserve_cost[r] * max(-room[r], 0.0)
@@ -230,7 +230,7 @@ def _anneal(
             target[3][r] = origin[3][r]
         if accepted:
             cost, surcharge = cost + change, new_surcharge
-            if complete and cost + surcharge < least - _NOTHING:
+            if complete and cost + surcharge < least - NOTHING:
                 least = cost + surcharge
                 _copy_rows(lot, best, first - first, len(lot) - 1)
     return least < np.inf

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochplan_solvers._compile import compiled
-from stochplan_solvers.value_iteration import MIXER_ARRAYS, Array, Bracket, Watch, iterate, relax, settle
+from stochplan_solvers.families.value_iteration import MIXER_ARRAYS, Array, Bracket, Watch, iterate, relax, settle
 
 _DAMPING = 0.7
 _STATES_PER_TASK = 2e7

@@ -18,9 +18,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochplan_solvers._compile import compiled
-
-from ._inputs import Floats, Ints, floats, inner
-from .two_stage_model import Chain, Shortage, TwoStageData, TwoStagePlan, earliest, latest
+from stochplan_solvers._inputs import Floats, Ints, floats, inner
+from stochplan_solvers._tolerances import FLOAT_ERROR
+from stochplan_solvers.exact.two_stage_model import Chain, Shortage, TwoStageData, TwoStagePlan, earliest, latest
 
 _MOST_POINTS = 2_000_000  # The tables grow with the square of the grid, so nothing near this could be solved.
 
@@ -146,7 +146,7 @@ def _cheapest_path(chain: Chain, grid: _Grid, intercepts: Floats, rates: Floats)
         freight = _least_line(load, intercepts, rates) + chain.fixed_cost[t] * (load > 0)
         cost = table[rows, columns].T + freight
         least = cost.min()
-        column, row = divmod(int((cost <= least + 1e-13 * abs(least)).argmax()), load.size)
+        column, row = divmod(int((cost <= least + 10 * FLOAT_ERROR * abs(least)).argmax()), load.size)
         path[:, t] = made, sent = supplies[t + 1][columns][column], shipments[t + 1][rows][row]
     return path[0], path[1]
 

@@ -30,8 +30,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
+from stochplan_solvers._inputs import Floats, Violation, floats
+from stochplan_solvers._tolerances import DEFAULT_GAP, FLOAT_ERROR, LAST_DIGITS, ROUNDING
+
 from . import exchange_moves as em
-from ._inputs import ROUNDING, Floats, Violation, floats
 
 _SPACINGS = tuple(1.5 / 3**k for k in range(14))
 
@@ -96,7 +98,7 @@ def violated_condition(data: ExchangeData) -> Violation | None:
     return None
 
 
-def improve(data: ExchangeData, gap: float = 1e-6, budget: int = 10_000) -> Iterator[ExchangePlan]:
+def improve(data: ExchangeData, gap: float = DEFAULT_GAP, budget: int = 10_000) -> Iterator[ExchangePlan]:
     """Yield the best plan so far after each round and after every `budget` chains; iterate to resume.
 
     The plans end with a certified one, or else when the kinks can be made no finer: check `certified`. The search
@@ -120,12 +122,12 @@ def improve(data: ExchangeData, gap: float = 1e-6, budget: int = 10_000) -> Iter
     for spacing in _SPACINGS:
         nodes = (periods + 2, periods + 2)
         moves = em.Moves(np.full(nodes, np.inf), np.full(nodes, -1), np.empty((2, 2, periods + 1, items)))
-        em.settle(flow.cells, prices, moves, spacing, flow.dust)
+        em.settle(flow.cells, prices, moves, spacing, flow.rounding_error)
         booked, excess = flow.book(prices)
         done = budget
         while done == budget:
             done = em.balance(
-                flow.cells, prices, moves, booked, excess, flow.edges, flow.slopes, spacing, flow.dust, budget
+                flow.cells, prices, moves, booked, excess, flow.edges, flow.slopes, spacing, flow.rounding_error, budget
             )
             # No price can exceed what one more unit costs in the market; only rounding makes it seem to.
             valid = np.clip(prices[:-1], 0.0, moves.cost[:-1, -1])
@@ -140,7 +142,7 @@ def improve(data: ExchangeData, gap: float = 1e-6, budget: int = 10_000) -> Iter
                 return
 
 
-def solve(data: ExchangeData, gap: float = 1e-6) -> ExchangePlan:
+def solve(data: ExchangeData, gap: float = DEFAULT_GAP) -> ExchangePlan:
     """Run `improve` to its end."""
     *_, plan = improve(data, gap, budget=2**62)
     return plan
@@ -188,12 +190,12 @@ class _Flow:
             self.cells[..., field] = values
 
         size = np.maximum(np.abs(self.mean) + self.sd, made)
-        self.dust = 1e-14 * max(float(size.max(axis=1).sum()), self.total) or 1e-14
+        self.rounding_error = FLOAT_ERROR * max(float(size.max(axis=1).sum()), self.total) or FLOAT_ERROR
         # A shortage cost that is all but infinite must not make the whole cost pass for rounding.
-        self.negligible = 4e-15 * float(np.sum(np.minimum(both, 1e6 * self.holding.max() or np.inf) * size))
+        self.negligible = 4 * LAST_DIGITS * float(np.sum(np.minimum(both, 1e6 * self.holding.max() or np.inf) * size))
         self._set_tiers(data, periods)
         lacking = max(self.floor.sum(), self.total) - self.edges[:-1, -1].sum()
-        if lacking > 10 * self.dust:
+        if lacking > 10 * self.rounding_error:
             raise _RefusedError("feasibility", periods, f"the final floors need {lacking:g} more units of capacity")
 
     def _set_tiers(self, data: ExchangeData, periods: int) -> None:
@@ -214,7 +216,7 @@ class _Flow:
 
     def production(self) -> Floats:
         steps = np.diff(self.cells[..., em.MADE], prepend=0.0)
-        return np.where(steps > self.dust, steps, 0.0)
+        return np.where(steps > self.rounding_error, steps, 0.0)
 
     def book(self, prices: Floats) -> tuple[Floats, Floats]:
         """The capacity nearest to its load that each node would book at these prices, and each node's excess load."""
@@ -237,7 +239,7 @@ class _Flow:
     def cost(self) -> float:
         """The current plan's true cost; infinite if it is not feasible."""
         production = self.production()
-        load, slack = production.sum(axis=0), 1e4 * self.dust
+        load, slack = production.sum(axis=0), 1e4 * self.rounding_error
         if (load > self.edges[:-1, -1] + slack).any() or load.sum() < self.total - slack:
             return math.inf
         tiers = np.clip(load[:, None] - self.starts, 0.0, self.widths) * self.slopes[:-1]
@@ -271,7 +273,7 @@ class _Flow:
         made, up, down = (self.cells[..., field] for field in (em.MADE, em.SLOPE_UP, em.SLOPE_DOWN))
         slope = self.holding - (self.holding + self.shortage) * ndtr(-self._score(made - self.mean))
         slope = np.clip(slope, down, up)
-        at_floor = made[:, -1] <= self.floor + self.dust
+        at_floor = made[:, -1] <= self.floor + self.rounding_error
         low = np.column_stack([np.where(self.production() > 0, price, -np.inf), np.full(items, floor_price)])
         high = np.column_stack([price, np.where(at_floor, np.inf, floor_price)])
         for t in range(periods):

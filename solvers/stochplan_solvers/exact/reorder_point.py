@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from ._inputs import ROUNDING, Floats, Violation, floats
+from stochplan_solvers._inputs import Floats, Violation, floats
+from stochplan_solvers._tolerances import CHANCES_SUM_ERROR, FFT_TIE, ROUNDING
 
-_TIE = 1e-11  # Relative; above the noise of a convolution by FFT.
 MOST_POSITIONS = 5_000_000
 
 
@@ -182,7 +182,7 @@ def finite_horizon(
             stay = stay._replace(slope=0.0)
         # By concavity below 0, an order that pays goes up to 0 or more.
         least = stay.values[-low:].min()
-        tie = _TIE * (abs(least) + setup[t])
+        tie = FFT_TIE * (abs(least) + setup[t])
         level = int((stay.values[-low:] <= least + tie).argmax())
         ordering = setup[t] + least
         if stay.slope and (distance := (stay.values[0] - ordering - tie) / stay.slope) >= 0:
@@ -195,7 +195,7 @@ def finite_horizon(
         pays = stay.values[: level - low] > ordering + tie
         orders = int(np.flatnonzero(pays)[-1]) + 1 if pays.any() else 0
         chosen = np.append(np.full(orders, ordering), stay.values[orders:])
-        if violation is None and (chosen - optimal > 2 * tie + 100 * _TIE * np.abs(optimal)).any():
+        if violation is None and (chosen - optimal > 2 * tie + 100 * FFT_TIE * np.abs(optimal)).any():
             violation = Violation(
                 "(s, S) form", t + 1, f"no (s, S) rule is optimal at every position in period {t + 1}"
             )
@@ -311,7 +311,7 @@ class _Cycles:
 
 def _distribution(pmf: ArrayLike) -> Floats:
     values = floats("a pmf", pmf)
-    if values.ndim != 1 or abs(values.sum() - 1) > 1e-6:
+    if values.ndim != 1 or abs(values.sum() - 1) > CHANCES_SUM_ERROR:
         raise ValueError("a pmf must be a vector that sums to 1")
     return np.trim_zeros(values, "b") / values.sum()
 

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from stochplan_solvers._compile import compiled
 from stochplan_solvers._inputs import Floats, Ints
-from stochplan_solvers.item_plans import Columns
+from stochplan_solvers.decomposition.item_plans import Columns
 
 
 @compiled(nogil=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochplan_solvers._compile import compiled
-from stochplan_solvers.no_bc_shortfall import Array
+from stochplan_solvers.families.no_bc_shortfall import Array
 
 MEASURES = ("production", "on_hand", "backlog", "demand", "filled", "no_stockout", "holding", "backorder")
 """What `run` adds up, for each item and for each period. Periods also get `imbalance` and `imbalance_cost`."""

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from stochplan_solvers.no_bc_shortfall import Array, convolve
+from stochplan_solvers._tolerances import ALIASING, ROUNDING
+from stochplan_solvers.families.no_bc_shortfall import Array, convolve
 
 _BITS = 34
 """Marginal values that agree in so many bits are tied: the rest is rounding noise."""
@@ -51,7 +52,7 @@ def renewal(weights: Array) -> Array:
     """
     length = weights.shape[-1]
     size = fft.next_fast_len(4 * length, real=True)
-    damping = 1e-13 ** (np.arange(length) / size)
+    damping = ALIASING ** (np.arange(length) / size)
     density = fft.irfft(1 / (1 - fft.rfft(weights * damping, size)), size)[..., :length] / damping
     return np.cumsum(density, axis=-1) - 1
 
@@ -95,7 +96,7 @@ def ordered_units(items: Items, lengths: Array, q: bool, seen: bool, count: int 
             values[place], cdf[place] = item_values[: lengths[row]], item_cdf[: lengths[row]]
     item = np.repeat(np.arange(len(lengths)), lengths)
     order = np.flatnonzero(values <= (np.inf if count is None else np.partition(values, count - 1)[count - 1]))
-    cover = (order - starts[item[order]] + 0.5) / np.maximum(items.mean, 1e-12)[item[order]]
+    cover = (order - starts[item[order]] + 0.5) / np.maximum(items.mean, ROUNDING)[item[order]]
     order = order[np.lexsort((cover, values[order]))[:count]]
     ahead = np.searchsorted(values[order], _rounded(-items.backorder))
     return Units(item[order], cdf[order], ahead * (not seen))

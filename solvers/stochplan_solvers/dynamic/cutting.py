@@ -19,7 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochplan_solvers.period_program import (
+from stochplan_solvers._tolerances import DUAL_SLACK, FEASIBLE, LEAST_GAIN
+from stochplan_solvers.dynamic.period_program import (
     SOLVED,
     UNBOUNDED,
     Bases,
@@ -40,8 +41,6 @@ from stochplan_solvers.period_program import (
 )
 
 _NEAR = 1e3
-_LEAST_GAIN = 1e-7
-"""A cut must raise the estimate by this share, to be worth its room."""
 
 
 class Chance(NamedTuple):
@@ -79,7 +78,7 @@ def _tail(values: Floats, shares: Floats, supply: float) -> tuple[float, float]:
     """P(d > supply) and E[d; d > supply]."""
     chance, mean = 0.0, 0.0
     for k in range(len(values)):
-        if values[k] > supply + 1e-9:
+        if values[k] > supply + FEASIBLE:
             chance += shares[k]
             mean += shares[k] * values[k]
     return chance, mean
@@ -148,12 +147,12 @@ def _add_cut(
             price, values, shares = chance.prices[t, kink], chance.values[t, kink], chance.shares[t, cell, kink]
             for entry in range(size):
                 price += minorant[entry] * chance.effects[t, kink, entry]
-            if price >= -1e-12:
+            if price >= -DUAL_SLACK:
                 beyond, mean = _tail(values, shares, outcome[chance.supplies[kink]])
                 level += weight * price * mean
                 slope[chance.supplies[kink]] -= weight * price * beyond
             else:  # A shortage would pay, so the cut must allow for the largest that there can be.
-                level += weight * price * _tail(values, shares, -1e-9)[1]
+                level += weight * price * _tail(values, shares, -FEASIBLE)[1]
                 if chance.backlogs[kink] >= 0:
                     slope[chance.backlogs[kink]] += weight * price
         scratch.work[0] += 100 + 2 * size * len(demand) + 2 * len(chance.stocks) * chance.values.shape[2]
@@ -161,7 +160,7 @@ def _add_cut(
     for entry in range(len(outcome)):
         height += slope[entry] * outcome[entry]
     known = highest_cut(cuts.slopes[t], cuts.levels[t], cuts.first, count, outcome, scratch.heights)
-    if known >= 0 and height <= scratch.heights[known] + _LEAST_GAIN * (1 + abs(height)):
+    if known >= 0 and height <= scratch.heights[known] + LEAST_GAIN * (1 + abs(height)):
         cuts.used[t, known] = True
     elif count < cuts.levels.shape[1]:
         for entry in range(len(outcome)):

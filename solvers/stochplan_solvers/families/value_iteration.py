@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from stochplan_solvers._tolerances import RIDGE, SETTLED, TINY
+
 Array: TypeAlias = NDArray[Any]
 Step: TypeAlias = Callable[[Array], tuple[Array, float, float]]
 """From relative values: better ones, and the least and greatest Bellman residual of those that were given."""
@@ -19,7 +21,6 @@ Watch: TypeAlias = Callable[[float, float], bool]
 """Is told the bounds after each step, and says whether to stop."""
 
 _ROUNDING = 16 * float(np.finfo(float).eps)
-_SETTLED = 1e-13
 _ROUND = 8
 _MEMORY = 8
 MIXER_ARRAYS = 2 * _MEMORY + 3
@@ -104,8 +105,8 @@ class Mixer:
         self._gram[-1] = self._gram[:, -1] = [np.einsum("i,i", other, residual) for other in self._residuals]
         if not kept:
             return image
-        scale = 1 / np.sqrt(np.maximum(self._gram.diagonal(), 1e-300))
-        weights = scale * np.linalg.solve(self._gram * np.outer(scale, scale) + 1e-10 * np.eye(kept + 1), scale)
+        scale = 1 / np.sqrt(np.maximum(self._gram.diagonal(), TINY))
+        weights = scale * np.linalg.solve(self._gram * np.outer(scale, scale) + RIDGE * np.eye(kept + 1), scale)
         blend = image.copy()
         for weight, other in zip(weights[:-1] / weights.sum(), self._images):
             blend += weight * (other - image)
@@ -123,7 +124,7 @@ def settle(step: Callable[[Array], Array], mass: Array, damping: float, stop: Ca
     for steps in count(1):
         change = step(mass)
         change -= mass
-        settled = float(np.abs(change).sum()) <= _SETTLED
+        settled = float(np.abs(change).sum()) <= SETTLED
         change *= damping
         mass = mass + change
         if settled or stop():

@@ -1,0 +1,1 @@
+"""What the decomposition does for each item, and for its mix of plans."""

@@ -1,0 +1,1 @@
+"""The exact algorithms for planning problems and for two-stage problems."""

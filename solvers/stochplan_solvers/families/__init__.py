@@ -1,0 +1,1 @@
+"""The No B/C, make-to-order and push-pull models."""
