@@ -44,6 +44,8 @@ def test_no_modules_import_each_other_in_a_circle():
     for imported in graph.find_modules_directly_imported_by("pyomo_stochplan.problems.planning"):
         if imported.startswith("pyomo_stochplan.files.") or imported.endswith(".tables"):
             graph.remove_import(importer="pyomo_stochplan.problems.planning", imported=imported)
+    # So is `orders` a method of the policies that its code runs.
+    graph.remove_import(importer="pyomo_stochplan.results.ordering", imported="pyomo_stochplan.control.weekly.orders")
     imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
     assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(imports)
 

@@ -17,11 +17,13 @@ from pyomo_stochplan.control.simulate.totals import performance, served_stocks
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.tune.rules import tune_rule
 from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.problems.calendar import calendar_of
 from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.problems.derived.variants import with_contracts
 from pyomo_stochplan.results.notices import warn_of_late_arrivals
 from pyomo_stochplan.results.performance import Performance
 from pyomo_stochplan.results.plan import Plan, contract_sizes
+from pyomo_stochplan.results.policies import with_calendar
 
 
 def as_planned(problem: NetworkProblem, policy: object) -> NetworkProblem:
@@ -58,4 +60,4 @@ def tune_network(problem: NetworkProblem, kind: type, options: RunOptions) -> An
 
         warn_of_late_arrivals(problem)
         return tune_dynamic(problem, options)
-    return tune_rule(problem, kind, options)
+    return with_calendar(tune_rule(problem, kind, options), calendar_of(problem))

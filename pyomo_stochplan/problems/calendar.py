@@ -74,7 +74,9 @@ def as_calendar(value: object, periods: int | None) -> Calendar | None:
 
 def first_days(calendar: Calendar) -> pd.DatetimeIndex:
     """The moment at which each period starts, or the dates themselves."""
-    return calendar.to_timestamp() if isinstance(calendar, pd.PeriodIndex) else calendar
+    if isinstance(calendar, pd.PeriodIndex):
+        return calendar.to_timestamp()
+    return pd.DatetimeIndex(calendar, freq=None)  # with a frequency, pandas would ask that for the ends of months
 
 
 def labels_of(calendar: Calendar) -> list[str]:

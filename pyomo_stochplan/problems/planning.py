@@ -101,11 +101,13 @@ class PlanningProblem:
                 under `fill_rate` that of `FillRate`.
             sources: `source`, and any field of `Source`.
             demand: `item, period, mean`, with `sd` for normal demand, and any field of `Item` that differs by period.
-                Or known demand with periods in rows and items in columns. Or a dict by item, such as `fit` gives.
+                Or known demand with periods in rows and items in columns. Or a dict by item, such as `fit` gives,
+                whose periods are those that follow its history.
             routes: `item, source`, and any field of `Source` that differs by item. Only these pairs exist.
             capacity: `source, period, capacity`, and any other field of `Source` that differs by period.
             components: `item, component, quantity`.
-            receipts: `item, period, quantity`.
+            receipts: `item, period, quantity`. Or earlier results of `orders` put together, of which those that arrive
+                before the first period are left out.
             settings: `setting, value`: further arguments of the problem, as `to_tables` gives them.
             **others: Further arguments of the problem, such as `holding`, `calendar` or `periods`.
 

@@ -23,6 +23,7 @@ from pyomo_stochplan.problems.derived.lost_sales import lost_sales
 from pyomo_stochplan.results.base import Result, figure
 from pyomo_stochplan.results.dates import calendar_shown, in_dates
 from pyomo_stochplan.results.exports import Tables, across
+from pyomo_stochplan.results.ordering import GivesOrders
 from pyomo_stochplan.results.user_terms import UserTerms, carried_frame, carried_tables
 
 COST_NAMES = ("production", "setup", "overtime", "capacity", "holding", "backorder")
@@ -37,7 +38,7 @@ def no_prices() -> pd.DataFrame:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Plan(Result):
+class Plan(Result, GivesOrders):
     """What to make, and what that gives. A plan is also a policy that `simulate` and `evaluate` can run.
 
     Attributes:

@@ -2,14 +2,15 @@
 
 Each parameter is one number, one for each period, or a dict or Series of those by item name (in a supply chain, by
 site and item). Rules act on the inventory position: net stock plus everything on order, less what the stock owes to
-the sites that it supplies and to the items that it goes into.
+the sites that it supplies and to the items that it goes into. Levels by period that have dates, as those of a Series
+or of a rule that was tuned with a calendar, are matched to a problem's calendar by date.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,8 @@ from pyomo_stochplan._checks import (
     text_index,
 )
 from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.problems.calendar import Calendar, as_calendar
+from pyomo_stochplan.results.ordering import GivesOrders
 
 
 class LabelledLevels(FrozenDict[str, float]):
@@ -36,13 +39,39 @@ class LabelledLevels(FrozenDict[str, float]):
         return type(self), (dict(self),), vars(self)
 
 
+class DatedLevels(tuple[float, ...]):
+    """Levels by period that know their dates. They compare and print as a plain tuple does."""
+
+    calendar: Calendar
+
+
+def dated_levels(levels: Iterable[float], calendar: Calendar) -> DatedLevels:
+    """One level for each period of a calendar."""
+    dated = DatedLevels(levels)
+    dated.calendar = calendar
+    return dated
+
+
+def _level_by_date(series: Any, field: str) -> Any:
+    """The levels of a Series whose labels are dates. Labels that make no calendar only give the order."""
+    series = in_period_order(series, field)
+    levels, labels = _level(series.tolist(), field), series.index
+    try:
+        calendar = as_calendar(labels, len(levels))
+    except InputError:
+        return levels
+    return levels if calendar is None else dated_levels(levels, calendar)
+
+
 def _level(value: Any, field: str) -> Any:
     """A checked level, where minus infinity means never."""
+    if has_date_labels(value) and not any(is_sequence(entry) for entry in value):
+        return _level_by_date(value, field)
     if text_index(value) and not any(is_sequence(entry) for entry in value):
         by_label = LabelledLevels({key: _level(entry, f"{field} for {key!r}") for key, entry in value.items()})
         by_label.by_period = _level(in_period_order(value, field).tolist(), field)
-        return by_label.by_period if has_date_labels(value) else by_label
-    if isinstance(value, LabelledLevels):
+        return by_label
+    if isinstance(value, LabelledLevels | DatedLevels):
         return value
     if isinstance(value, Mapping) or text_index(value):
         return FrozenDict({key: _level(entry, f"{field} for {key!r}") for key, entry in value.items()})
@@ -67,7 +96,7 @@ def _exceeds(low: Any, high: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class OrderingRule:
+class OrderingRule(GivesOrders):
     """What the rules share."""
 
     def __post_init__(self) -> None:
@@ -77,6 +106,17 @@ class OrderingRule:
     def _check_order(self, lower: str, upper: str) -> None:
         if _exceeds(getattr(self, lower), getattr(self, upper)):
             raise InputError(f"{type(self).__name__} {lower} must not exceed {upper}")
+
+
+def with_calendar(rule: OrderingRule, calendar: Calendar | None) -> OrderingRule:
+    """A rule whose levels by period have the dates of a calendar."""
+
+    def dated(level: Any) -> Any:
+        if isinstance(level, Mapping):
+            return {key: dated(entry) for key, entry in level.items()}
+        return dated_levels(level, calendar) if isinstance(level, tuple) and calendar is not None else level
+
+    return dataclasses.replace(rule, **{f.name: dated(getattr(rule, f.name)) for f in dataclasses.fields(rule)})
 
 
 @dataclass(frozen=True)

@@ -107,8 +107,9 @@ def backtest(
             capacity or a `problem`.
         season: As for `fit`.
         problem: A planning problem, two-stage problem or supply chain, in place of the arguments from `service` to
-            `holding_cost`. Its periods are the history's last. Demand comes from the column with the item's name, or in
-            a chain from the column `"site / item"`; an item without a column keeps its known demand.
+            `holding_cost`. Its periods are those of the history that have its dates, or else the history's last.
+            Demand comes from the column with the item's name, or in a chain from the column `"site / item"`; an item
+            without a column keeps its known demand.
         policy: Any policy of `simulate`, for the `problem`; by default the rolling horizon. Only a `RollingHorizon`
             plans on the refitted demand. Other policies run as they are.
 

@@ -53,15 +53,22 @@ def _matches(system: System, columns: Sequence[str]) -> dict[int, str]:
     return dict(sorted(found.items()))
 
 
-def columns_of(system: System, columns: Sequence[str]) -> dict[int, str]:
-    """By stock, its column. Other stocks keep the problem's demand, which must be known. Other columns are not used."""
-    found, facing = _matches(system, columns), system.has_customers.nonzero()[0].tolist()
-    absent = [stock for stock in facing if stock not in found]
+def matching_columns(system: System, columns: Sequence[str]) -> dict[int, str]:
+    """By stock, its column, if it has one. A lone column needs no name where only one stock can be meant."""
+    found = _matches(system, columns)
     if not found and len(columns) == 1:
         if isinstance(system.problem, TwoStageProblem):
             return {system.find(PRODUCT, "history"): columns[0]}
+        facing = system.has_customers.nonzero()[0].tolist()
         if columns[0] == _UNNAMED and len(only := facing or range(len(system.stocks))) == 1:
             return {only[0]: columns[0]}
+    return found
+
+
+def columns_of(system: System, columns: Sequence[str]) -> dict[int, str]:
+    """By stock, its column. Other stocks keep the problem's demand, which must be known. Other columns are not used."""
+    found = matching_columns(system, columns)
+    absent = [stock for stock in system.has_customers.nonzero()[0].tolist() if stock not in found]
     random = [stock for stock in absent if not is_certain(system.demands[stock])]
     if random or not found:
         stock = system.stocks[(random or absent or [-1])[0]]

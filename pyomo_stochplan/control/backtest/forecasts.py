@@ -92,30 +92,42 @@ class RollingForecasts:
         return actual
 
 
-class Refitted(Demand):
+class AsAtStart(Demand):
+    """A demand that is in all things another one. A subclass says how its later periods look once they are reached."""
+
+    def __init__(self, at_start: Demand) -> None:
+        self.at_start = at_start
+
+    @property
+    def horizon(self) -> int | None:
+        return self.at_start.horizon
+
+    def expected(self, periods: int) -> Array:
+        return self.at_start.expected(periods)
+
+    def cdf(self, supply: ArrayLike) -> Array:
+        return self.at_start.cdf(supply)
+
+    def quantile(self, level: Numbers, periods: int) -> Array:
+        return self.at_start.quantile(level, periods)
+
+    def expected_shortage(self, supply: ArrayLike) -> Array:
+        return self.at_start.expected_shortage(supply)
+
+    def sample(self, periods: int, paths: int = 1, seed: Seed = None) -> Array:
+        return self.at_start.sample(periods, paths, seed)
+
+
+class Refitted(AsAtStart):
     """A column's demand over a replay: as it looked at the start, and from today on as it looks today."""
 
     def __init__(self, forecasts: RollingForecasts, column: int) -> None:
-        self._forecasts, self._column, self._at_start = forecasts, column, forecasts.at_start[column]
+        super().__init__(forecasts.at_start[column])
+        self._forecasts, self._column = forecasts, column
 
     @property
     def horizon(self) -> int:
         return self._forecasts.periods
-
-    def expected(self, periods: int) -> Array:
-        return self._at_start.expected(periods)
-
-    def cdf(self, supply: ArrayLike) -> Array:
-        return self._at_start.cdf(supply)
-
-    def quantile(self, level: Numbers, periods: int) -> Array:
-        return self._at_start.quantile(level, periods)
-
-    def expected_shortage(self, supply: ArrayLike) -> Array:
-        return self._at_start.expected_shortage(supply)
-
-    def sample(self, periods: int, paths: int = 1, seed: Seed = None) -> Array:
-        return self._at_start.sample(periods, paths, seed)
 
     def after(self, elapsed: int) -> Demand:
         if elapsed != self._forecasts.t:

@@ -23,7 +23,9 @@ from pyomo_stochplan.control.system.system import System, labelled
 from pyomo_stochplan.demand.batch import DemandBatch
 from pyomo_stochplan.demand.fitting.fit import wild_figures_in
 from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.problems.calendar import calendar_of
 from pyomo_stochplan.problems.chain import NetworkProblem
+from pyomo_stochplan.problems.date_matching import date_range_of, has_dates, offset_in
 from pyomo_stochplan.problems.derived.transition import meet_demand
 from pyomo_stochplan.problems.service import FillRate, Service
 from pyomo_stochplan.results.backtest import Backtest
@@ -164,6 +166,22 @@ def _result(replays: Mapping[str, _Replay], periods: pd.Index, scored: Array, pl
     )
 
 
+def _up_to_problem_end(table: pd.DataFrame, problem: NetworkProblem) -> pd.DataFrame:
+    """The history that ends with the problem's last date, if it has all of those dates; else the whole history."""
+    calendar = calendar_of(problem)
+    if calendar is None or not has_dates(table.index):
+        return table
+    first = offset_in(calendar, table.index)
+    if first is not None and -first >= LEAST_KNOWN and len(calendar) - first <= len(table):
+        return table.iloc[: len(calendar) - first]
+    if len(table) >= len(calendar) + LEAST_KNOWN:
+        warn_user(
+            f"the problem is for {date_range_of(calendar)}, but the history is for {date_range_of(table.index)}, so "
+            f"they cannot be matched by date: the history's last {len(calendar)} periods are replayed"
+        )
+    return table
+
+
 def backtest_problem(
     table: pd.DataFrame, season: int | None, problem: NetworkProblem, policy: object, window: int | None
 ) -> Backtest:
@@ -172,7 +190,7 @@ def backtest_problem(
     if policy is None:
         policy = RollingHorizon(default_window(problem) if window is None else window)
     columns, periods = columns_of(system, list(table.columns)), system.periods
-    table, stocks = table[list(columns.values())], list(columns)
+    table, stocks = _up_to_problem_end(table[list(columns.values())], problem), list(columns)
     if len(table) < periods + LEAST_KNOWN:
         raise InputError(
             f"history has {len(table)} periods, which is too few: the problem's {periods} to score and {LEAST_KNOWN} "

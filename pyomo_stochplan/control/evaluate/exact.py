@@ -105,6 +105,8 @@ def exact_totals(problem: NetworkProblem, policy: object, options: RunOptions) -
         raise InputError(f"for the long run, give data by period for at least the window's {rolling.window} periods")
     decider = bind(policy, system)
     if isinstance(policy, Plan) and isinstance(decider, PlanDecider) and _is_fixed(system, policy, decider):
+        for notice in sorted(decider.notices):
+            warn_user(notice)
         return system, _fixed_plan(system, decider)
     markov.pmfs(system, 1)
     apart = isinstance(policy, OrderingRule) or (rolling and rolling.customize is None)

@@ -8,12 +8,14 @@ from the customers upstream, and each round takes the wishes that it heard off t
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
 from pyomo_stochplan._checks import Array, spread
 from pyomo_stochplan._tolerances import FLOAT_ERROR, NOTHING
 from pyomo_stochplan.control.policies.decider import Decider
+from pyomo_stochplan.control.policies.own_periods import PeriodMatch, match_periods
 from pyomo_stochplan.control.system.echelons import echelon_matrix, rounds_of
 from pyomo_stochplan.control.system.order_limits import OrderLimits
 from pyomo_stochplan.control.system.state import SystemState
@@ -22,6 +24,7 @@ from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.results.policies import (
     BaseStock,
+    DatedLevels,
     DualIndex,
     EchelonBaseStock,
     LabelledLevels,
@@ -46,7 +49,21 @@ class _RuleDecider(Decider):
         depth = max(map(len, self.choices), default=0)
         self.ranks = [np.array([routes[k] for routes in self.choices if len(routes) > k]) for k in range(depth)]
         self.rounds = rounds_of(system)
+        self._matches: dict[int, PeriodMatch | None] = {}
         self._lots_can_be_cut = self.limits.has_lots([route for _, route in system.draws])
+
+    def _by_date(self, level: Any, field: str) -> Any:
+        """Levels that have dates, by the system's period. In a period that they do not have, nothing is ordered."""
+        if not isinstance(level, DatedLevels):
+            return level
+        if id(level.calendar) not in self._matches:  # a tuned rule has one calendar for all its items
+            self._matches[id(level.calendar)] = match_periods(field, level.calendar, self.system, len(set(level)) == 1)
+        if (match := self._matches[id(level.calendar)]) is None:
+            return level
+        self.notices |= match.notices
+        levels = np.full(self.system.periods, -np.inf)
+        levels[match.periods] = level[match.own_periods]
+        return tuple(levels.tolist())
 
     def levels(self, name: str, stocks: Array | None = None) -> Array:
         """A parameter by period and stock, with a last axis for the paths. Only the given stocks need and get one."""
@@ -64,7 +81,7 @@ class _RuleDecider(Decider):
             raise InputError(f"{field} must be the same in every period, for the long run")
         table = np.full((system.periods if varies else 1, len(system.stocks), 1), -np.inf)
         for stock in stocks:
-            table[:, stock, 0] = spread(given[stock], len(table), field)
+            table[:, stock, 0] = spread(self._by_date(given[stock], field), len(table), field)
         return np.broadcast_to(table, (system.periods, *table.shape[1:]))
 
     def pairs(self) -> tuple[Array, Array]:

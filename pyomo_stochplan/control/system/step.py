@@ -9,7 +9,7 @@ Arrays are by stock (or route) and path. A Markov chain uses its states as the p
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +41,7 @@ class Decisions(NamedTuple):
         terms: The user's own flows, charges and carried values.
         short: By path, whether the decisions came from a new window that could not meet its targets.
         unproved: By path, whether they came from a new window whose search ended short of its gap.
+        later: The orders of the next periods, where those are decided now too.
     """
 
     orders: Array
@@ -48,6 +49,7 @@ class Decisions(NamedTuple):
     terms: PeriodTerms | None = None
     short: Array | None = None
     unproved: Array | None = None
+    later: Sequence[Array] = ()
 
 
 class Noise(NamedTuple):

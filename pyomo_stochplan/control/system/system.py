@@ -38,7 +38,10 @@ class System(Transition):
         lanes: Each link's terms.
         loses: A column by stock of whether its unmet demand is lost; `None` if that is so for none.
         scheduled: By stock and period, the problem's own open orders and goods in transit.
+        today: The one period whose orders are asked for; `None` in a run through all the periods.
     """
+
+    today: int | None = None
 
     def __init__(self, problem: NetworkProblem, endless: bool = False) -> None:
         if obstacle := SUPPORT.obstacle(problem):

@@ -19,6 +19,7 @@ from pyomo_stochplan.demand.fitting.ceilings import ceilings
 from pyomo_stochplan.demand.fitting.error_scores import Scores, score, spans_for
 from pyomo_stochplan.demand.fitting.fit_table import FittedHistory, count_of, fit_table, wild_figures_warning
 from pyomo_stochplan.demand.fitting.history import as_table, find_season, regular, since_launch
+from pyomo_stochplan.demand.fitting.origin import FitOrigin, note_origin
 from pyomo_stochplan.demand.fitting.outliers import limit_wild_figures
 from pyomo_stochplan.demand.fitting.smoothing import smooth
 from pyomo_stochplan.errors import InputError, ServiceWarning
@@ -184,7 +185,8 @@ def fit(
     if forecast is not None:
         coming, missed = own_forecast.future(forecast, table.columns, periods), own_forecast.past(errors, table)
         season, foreseen = 1, given - np.nan_to_num(missed[0])  # without an error, a figure does no harm
-    season = (calendar or _season_of(given)) if season is None else whole(season, "season", minimum=1)
+    stated = calendar if season is None else whole(season, "season", minimum=1)
+    season = stated or _season_of(given)
     window = calibration.window_for(given.shape[1], season)
     _require_memory(given.shape, periods, len(spans_for(periods)), window)
 
@@ -193,6 +195,7 @@ def fit(
     used = limit_wild_figures(given, cycle, whole_units, foreseen) if limit_wild else given
     evidence = FittedHistory(table.index, table.columns, given, used, whole_units, season)
     fits = _fitted(evidence, periods, window, None if forecast is None else (coming, missed + (used - given)))
+    note_origin(fits, FitOrigin(table, stated, bool(limit_wild), forecast is not None))
     if limit_wild and (message := wild_figures_warning(evidence)):
         warnings.warn(message, ServiceWarning, stacklevel=2)
     return fits

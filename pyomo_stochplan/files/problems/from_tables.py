@@ -22,6 +22,7 @@ from pyomo_stochplan.files.detect.vocabulary import words
 from pyomo_stochplan.files.problems import demand_table
 from pyomo_stochplan.files.problems.demand_table import DEMAND_COLUMNS, DemandGrid
 from pyomo_stochplan.files.problems.field_values import FieldValues
+from pyomo_stochplan.files.problems.from_last_period import are_earlier_orders, with_earlier_orders
 from pyomo_stochplan.files.problems.horizon import find_horizon, read_labels
 from pyomo_stochplan.files.problems.names import Names
 from pyomo_stochplan.files.problems.table_columns import WHEN, matched, period_column
@@ -92,7 +93,9 @@ class _ProblemReader:
             labelled.insert(0, self.grid.labels)
         elif self.grid is not None:
             implied = len(self.grid.cells)
-        self.horizon = find_horizon(labelled, implied, periods, self.settings.pop("calendar", None))
+        self.horizon = find_horizon(
+            labelled, implied, periods, self.settings.pop("calendar", None), self.demands.values()
+        )
 
         of_items = [f"item {name!r}" for name in self.items.names]
         self.item_figures = FieldValues(of_items, columns_of(Item) | DEMAND_COLUMNS, self.horizon)
@@ -301,7 +304,9 @@ def from_frames(kind: type[PlanningProblem], frames: Sequence[object], others: M
         known(name, [*settings_of(kind), *TABLES], "from_tables", "argument")
     given = {title: frame for title, frame in zip(TABLES, frames) if frame is not None or title == "items"}
     demand = given.pop("demand", None)
+    orders = given.pop("receipts") if are_earlier_orders(given.get("receipts")) else []
     if "sources" not in given or (isinstance(given["sources"], pd.DataFrame | list) and not len(given["sources"])):
         given["sources"] = pd.DataFrame(columns=["source"])
     given = {title: f for title, f in given.items() if title == "items" or getattr(f, "shape", None) != (0, 0)}
-    return read_problem(kind, {title: table_of_frame(frame, title) for title, frame in given.items()}, demand, **others)
+    tables = {title: table_of_frame(frame, title) for title, frame in given.items()}
+    return with_earlier_orders(read_problem(kind, tables, demand, **others), orders)

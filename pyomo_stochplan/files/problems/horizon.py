@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,11 +12,13 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array, whole
+from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.files.cells.dates import period_number, read_dates
 from pyomo_stochplan.files.cells.numbers import is_blank
 from pyomo_stochplan.files.cells.sheet import Sheet
 from pyomo_stochplan.files.detect.vocabulary import meaning
+from pyomo_stochplan.files.problems.from_last_period import calendar_of_fit
 from pyomo_stochplan.files.wording import warn
 from pyomo_stochplan.problems.calendar import (
     Calendar,
@@ -27,6 +29,7 @@ from pyomo_stochplan.problems.calendar import (
     labels_of,
     month_step,
 )
+from pyomo_stochplan.problems.date_matching import date_range_of, offset_in
 
 _FIRST_YEAR = 1900
 """From here on, a whole number may be a date."""
@@ -169,7 +172,13 @@ class Horizon:
         return self._spread(labels, np.maximum(numbers + self._on_days_off(labels, numbers), 1))
 
 
-def find_horizon(tables: Sequence[PeriodLabels], implied: int | None, periods: object, calendar: object) -> Horizon:
+def find_horizon(
+    tables: Sequence[PeriodLabels],
+    implied: int | None,
+    periods: object,
+    calendar: object,
+    demands: Iterable[Demand] = (),
+) -> Horizon:
     """The horizon that the user gives, or else that which demand `implied`, or else that of the first of the tables."""
     tables = [labels for labels in tables if len(labels.values)]
     count = implied if periods is None else whole(periods, "periods", minimum=1)
@@ -180,10 +189,19 @@ def find_horizon(tables: Sequence[PeriodLabels], implied: int | None, periods: o
             raise InputError("no table gives the number of periods: add rows of demand, or the setting `periods`")
         count = len(_calendar_of(tables[0])) if tables[0].are_dates else _count_of(tables[0])
     dated = next((labels for labels in tables if labels.are_dates), None)
+    fitted = calendar_of_fit(demands, count)
+    if calendar is None and fitted is not None and (dated is None or dated.values.nunique() != count):
+        calendar = fitted
     if calendar is None and dated is not None:
         calendar = found = _calendar_of(dated)
         if len(found) != count:
             dated.cells.fail(
                 f"its dates do not make a calendar of {count:,} periods: give demand dates too, or numbers here"
             )
-    return Horizon(count, as_calendar(calendar, count))
+    dates = as_calendar(calendar, count)
+    if fitted is not None and dates is not None and offset_in(dates, fitted) != 0:
+        warn(
+            f"demand was fitted for {date_range_of(fitted)}, but the problem is for {date_range_of(dates)}: their "
+            "periods are matched by position, and not by date"
+        )
+    return Horizon(count, dates)

@@ -19,7 +19,7 @@ from pyomo_stochplan.control.system.state import SystemState
 from pyomo_stochplan.control.system.step import Decisions
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.system.user_terms import BoundTerms, PeriodTerms
-from pyomo_stochplan.errors import InfeasibleError
+from pyomo_stochplan.errors import InfeasibleError, InputError
 from pyomo_stochplan.results.plan import tidy
 from pyomo_stochplan.results.user_terms import UserTerms
 
@@ -71,7 +71,8 @@ class DynamicDecider(Decider):
     """Solves each part's program of the period, for each path's state."""
 
     def __init__(self, controls: Controls, system: System) -> None:
-        controls.assumptions.check(system)
+        match = controls.assumptions.check(system)
+        self._offset = match.offset
         self._controls, self._system, self._policies = (
             controls,
             system,
@@ -79,8 +80,15 @@ class DynamicDecider(Decider):
         )
         self._terms = [None if terms is None else BoundTerms(terms, system) for terms in controls.terms]
         self.carried, self.initial = controls.layout.keys, controls.layout.initial
+        if self.carried and match.offset + (system.today or 0) > 0:
+            if system.today is None:
+                raise InputError(
+                    "this DynamicPolicy carries values from its own first period on, so it cannot run a problem that "
+                    "starts later: tune one for this problem, or ask for its orders with `carried`"
+                )
+            self.initial = np.full(len(self.carried), np.nan)
         self.may_keep_back = bool(len(controls.keeping))
-        self.notices = frozenset([STEERING] if controls.steered else [])
+        self.notices = match.notices | frozenset([STEERING] if controls.steered else [])
 
     def _missed(self, stage: int, table: Array, state: SystemState) -> Array | None:
         """By path, whether a limit on stock is missed. To miss one of the user's constraints is an error."""
@@ -111,8 +119,9 @@ class DynamicDecider(Decider):
 
     def decide(self, state: SystemState) -> Decisions:
         controls, layout = self._controls, self._controls.layout
-        stage, table = 0 if controls.assumptions.periods is None else state.t, np.zeros((controls.width, state.paths))
-        table[-1 - layout.width : -1], table[-1] = layout.states(state, controls.scheduled[:, state.t :]), 1
+        t = state.t + self._offset
+        stage, table = 0 if controls.assumptions.periods is None else t, np.zeros((controls.width, state.paths))
+        table[-1 - layout.width : -1], table[-1] = layout.states(state, controls.scheduled[:, t:]), 1
         for policy in self._policies:
             check_status(policy.decide(stage, table), f"in period {state.t + 1}")
         orders = np.maximum(table[: len(controls.whole)], 0)

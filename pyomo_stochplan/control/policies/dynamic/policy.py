@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from pyomo_stochplan._tolerances import SMALLEST_OBJECTIVE
 from pyomo_stochplan.control.policies.decider import Decider
 from pyomo_stochplan.control.system.system import System
-from pyomo_stochplan.control.system.today import orders_table, system_of, todays_carried, todays_state
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.problems.chain import NetworkProblem
+from pyomo_stochplan.problems.date_matching import date_range_of
 from pyomo_stochplan.results.base import Printable, figure
 from pyomo_stochplan.results.intervals import Estimate
-from pyomo_stochplan.results.plan import warn_user
+from pyomo_stochplan.results.ordering import GivesOrders
 
 if TYPE_CHECKING:
     from pyomo_stochplan.control.policies.dynamic.decider import Controls
 
 
-class DynamicPolicy(Printable):
+class DynamicPolicy(Printable, GivesOrders):
     """A policy that looks ahead to what later orders can do, with a bound on what any policy can reach.
 
     `tune(problem, DynamicPolicy)` trains one. In each period it solves that period of the problem's own model, with the
@@ -60,39 +58,11 @@ class DynamicPolicy(Printable):
         distance = self.cost.mean - self.bound
         return distance / (abs(self.cost.mean) or SMALLEST_OBJECTIVE) if distance > 0 else 0.0
 
-    def orders(
-        self,
-        problem: NetworkProblem,
-        period: int,
-        inventory: Mapping[Any, float],
-        open_orders: Mapping[Any, Mapping[int, float]] | None = None,
-        *,
-        carried: Mapping[Any, Any] | None = None,
-    ) -> pd.DataFrame:
-        """Today's orders, for day-to-day use. The arguments and the result are those of `RollingHorizon.orders`.
-
-        Args:
-            problem: The problem that the policy was tuned for.
-            period: Today's period, counted from 1.
-            inventory: Every item's net stock now.
-            open_orders: Everything on order or on the way, as `{item: {period of arrival: quantity}}`; by default, the
-                problem's own receipts and goods in transit from today on.
-            carried: `{name: value}` for all that `customize` carries, as it was at the end of the last period.
-
-        Returns:
-            `item, source, period, arrival, quantity` (and `site`).
-        """
-        system = system_of(problem)
-        decider, state = bind_dynamic_policy(self, system), todays_state(system, period, inventory, open_orders)
-        state.carried = todays_carried(decider.carried, decider.initial, carried, state.t)
-        decisions = decider.decide(state)
-        if decisions.short is not None and decisions.short[0]:
-            warn_user(f"in period {period} the stock cannot be kept within its limits: these orders come closest")
-        return orders_table(system, state.t, decisions.orders.T)
-
     def _lines(self) -> list[str]:
-        periods = self._controls.assumptions.periods
+        periods, calendar = self._controls.assumptions.periods, self._controls.assumptions.calendar
         lines = [f"DynamicPolicy for {'the long run' if periods is None else f'periods 1 to {periods:,}'}"]
+        if calendar is not None:
+            lines[0] += f" ({date_range_of(calendar)})"
         lines.append(f"Cost per period: {self.cost}")
         if self.bound is not None:
             lines.append(f"No policy beats: {figure(self.bound)}, a gap of {self.gap:.2%}")
@@ -106,6 +76,11 @@ def trained_policy(
     policy = DynamicPolicy.__new__(DynamicPolicy)
     vars(policy).update(_controls=controls, cost=cost, bound=bound, reason=reason, history=history)
     return policy
+
+
+def controls_in(policy: DynamicPolicy) -> Controls:
+    """The controls that a policy follows."""
+    return policy._controls
 
 
 def bind_dynamic_policy(policy: DynamicPolicy, system: System) -> Decider:

@@ -60,12 +60,11 @@ def _refined(window: Window, moving: Moving, values: Array, settings: Settings) 
 
 
 class RollingDecider(Decider):
-    """A rolling horizon that is bound to a system. It starts from the window of the period `start`, counted from 0."""
+    """A rolling horizon that is bound to a system."""
 
-    def __init__(
-        self, system: System, window: int, step: int, customize: Customize | None, settings: Settings, start: int = 0
-    ) -> None:
+    def __init__(self, system: System, window: int, step: int, customize: Customize | None, settings: Settings) -> None:
         _check_lengths(system, window, step)
+        self._start = system.today or 0
         self._system, self._length, self._step, self._settings = system, window, step, settings
         self._windows, self._customized = WindowBuilder(system, window, step, customize), customize is not None
         self._solvers: RecentValues[Parametric] = RecentValues(system)
@@ -79,7 +78,7 @@ class RollingDecider(Decider):
         )
         self._progress: RunningTerms | None = None
         if customize is not None:
-            bound = self._windows.at(opening_state(system, t=start))[0].readings.bound
+            bound = self._windows.at(opening_state(system, t=self._start))[0].readings.bound
             if bound is not None:
                 self.carried, self.initial = bound.terms.carried, bound.terms.initial
 
@@ -159,18 +158,20 @@ class RollingDecider(Decider):
                 raise SolveError(f"the window from period {state.t + 1} is unbounded")
 
     def decide(self, state: SystemState) -> Decisions:
-        ahead, short, unproved = state.t % self._step, None, None
+        ahead, short, unproved = (state.t - self._start) % self._step, None, None
         if ahead == 0:
             self._stretch, unproved = self.plan(state)
             bound, short = self._stretch.bound, self._stretch.short
             self._progress = None if bound is None else RunningTerms(bound, self._stretch.planned, state.paths)
         kept = None if self._stretch.kept is None else self._stretch.kept[ahead]
         terms = None if self._progress is None else self._progress.period(ahead)
-        return Decisions(self._stretch.orders[ahead], kept, terms, short, unproved)
+        return Decisions(
+            self._stretch.orders[ahead], kept, terms, short, unproved, list(self._stretch.orders[ahead + 1 :])
+        )
 
     def observe(self, outcome: PeriodOutcome) -> None:
         if self.remembers and self._progress is not None:
-            self._progress.observe(outcome.before.t % self._step, observations(outcome))
+            self._progress.observe((outcome.before.t - self._start) % self._step, observations(outcome))
 
     def varies(self) -> bool:
         """Whether `customize` makes the windows within the horizon differ from each other."""

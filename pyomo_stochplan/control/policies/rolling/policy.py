@@ -2,26 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
-
-import pandas as pd
 
 from pyomo_stochplan._checks import Array, assign, number, whole
 from pyomo_stochplan.control.policies.rolling.decider import RollingDecider
 from pyomo_stochplan.control.system.system import System
-from pyomo_stochplan.control.system.today import orders_table, system_of, todays_carried, todays_state
 from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.problems.calendar import calendar_of
-from pyomo_stochplan.problems.chain import NetworkProblem
-from pyomo_stochplan.results.dates import dated_messages
+from pyomo_stochplan.results.ordering import GivesOrders
 from pyomo_stochplan.results.plan import warn_user
 
 
 @dataclass(frozen=True)
-class RollingHorizon:
+class RollingHorizon(GivesOrders):
     """Solve the problem's own model over a window from today's state, carry out its first periods, and solve again.
 
     Windows are cut at the horizon's end, and only one that reaches the end carries `final_inventory`. A window that
@@ -65,46 +60,10 @@ class RollingHorizon:
         if self.customize is not None and not callable(self.customize):
             raise InputError(f"customize must be a function of a block, not {self.customize!r:.60}")
 
-    def orders(
-        self,
-        problem: NetworkProblem,
-        period: int,
-        inventory: Mapping[Any, float],
-        open_orders: Mapping[Any, Mapping[int, float]] | None = None,
-        history: Mapping[Any, Any] | None = None,
-        *,
-        carried: Mapping[Any, Any] | None = None,
-    ) -> pd.DataFrame:
-        """Today's orders, for day-to-day use. In a network the keys are pairs of site and item.
 
-        Args:
-            problem: A planning problem, two-stage problem or supply chain.
-            period: Today's period, counted from 1.
-            inventory: Every item's net stock now.
-            open_orders: Everything on order or on the way, as `{item: {period of arrival: quantity}}`; by default, the
-                problem's own receipts and goods in transit from today on.
-            history: `{item: demands of the earlier periods}`, on which to condition correlated demand.
-            carried: `{name: value}` for all that `customize` carries, as it was at the end of the last period. A value
-                with further indices is a dict by those. In period 1, the initial values are the default.
-
-        Returns:
-            `item, source, period, arrival, quantity` (and `site`), for the `step` periods from today.
-        """
-        system = system_of(problem)
-        with dated_messages(calendar_of(problem)):
-            state = todays_state(system, period, inventory, open_orders, history)
-            warn_of_unconditioned(system, state.t, state.seen)
-            roller = bind_rolling_horizon(self, system, state.t)
-            state.carried = todays_carried(roller.carried, roller.initial, carried, state.t)
-            stretch, unproved = roller.plan(state)
-            if stretch.short[0]:
-                warn_user(f"the window from period {period} cannot meet its targets: these orders come closest")
-            if unproved[0]:
-                warn_user(f"the window from period {period} ended short of its gap: these orders are the best found")
-        return orders_table(system, state.t, stretch.orders[:, :, 0])
-
-
-def warn_of_unconditioned(system: System, elapsed: int, seen: Mapping[int, Array] | None = None) -> None:
+def warn_of_unconditioned(
+    system: System, elapsed: int, seen: Mapping[int, Array] | None = None, updated: Collection[int] = ()
+) -> None:
     """Say which demands depend on their past, and are planned for as if nothing had been seen."""
     loses = system.by_site("loses")
     blind = [
@@ -112,6 +71,7 @@ def warn_of_unconditioned(system: System, elapsed: int, seen: Mapping[int, Array
         for k, demand in enumerate(system.demands)
         if 0 < elapsed < system.periods
         and not demand.independent
+        and k not in updated
         and (
             loses[k] or (seen is not None and k not in seen) or demand.given(demand.expected(elapsed)[None], 1) is None
         )
@@ -121,11 +81,12 @@ def warn_of_unconditioned(system: System, elapsed: int, seen: Mapping[int, Array
         warn_user(
             f"the demand of {blind[0]!r}{more} depends on its past, and is not conditioned on it here: each window "
             "plans for the later periods as they looked at the start. Only Normal(mean, cov=...) with its history, "
-            "or a Demand that defines `given`, can be conditioned, and only where unmet demand waits"
+            "or a Demand that defines `given`, can be conditioned, and only where unmet demand waits. In `orders`, "
+            "demand from `fit` is fitted again to its `history`"
         )
 
 
-def bind_rolling_horizon(policy: RollingHorizon, system: System, start: int = 0) -> RollingDecider:
-    """The policy at work on a system, from the period `start` on, counted from 0."""
+def bind_rolling_horizon(policy: RollingHorizon, system: System) -> RollingDecider:
+    """The policy at work on a system."""
     settings = Settings(gap=policy.gap, time_limit=policy.time_limit)
-    return RollingDecider(system, policy.window, policy.step, policy.customize, settings, start)
+    return RollingDecider(system, policy.window, policy.step, policy.customize, settings)

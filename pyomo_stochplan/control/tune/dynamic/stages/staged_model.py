@@ -13,7 +13,7 @@ from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan._tolerances import NOTHING
 from pyomo_stochplan.blocks.models import Customize
-from pyomo_stochplan.control.policies.dynamic.assumptions import Assumptions
+from pyomo_stochplan.control.policies.dynamic.assumptions import assumptions_of
 from pyomo_stochplan.control.policies.dynamic.decider import Controls, SoftRow
 from pyomo_stochplan.control.policies.dynamic.part_policy import PartPolicy
 from pyomo_stochplan.control.system.state import opening_state
@@ -209,7 +209,7 @@ def controls_of(model: StagedModel, policies: list[PartPolicy]) -> Controls:
         policies=policies,
         layout=shared.layout,
         width=width,
-        assumptions=Assumptions(system, shared.layout.customers),
+        assumptions=assumptions_of(system, shared.layout.customers),
         scheduled=system.scheduled,
         whole=model.whole,
         slacks=model.slacks,
