@@ -83,6 +83,8 @@ def _column(sheet: Any, values: pd.Series, shown: str | None) -> Iterator[Any]:
     cell.number_format = shown
     for value in values.astype(float).tolist():
         cell.value = value if math.isfinite(value) else None if math.isnan(value) else str(value)
+        if math.isfinite(value) and float(f"{value:.16g}") != value:  # openpyxl would write only 16 digits
+            cell.value, cell.data_type = repr(value), "n"
         yield cell
 
 

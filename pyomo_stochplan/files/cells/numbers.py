@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import LARGEST, Array, choice, number
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.files.cells.sheet import Cell, Sheet
+from pyomo_stochplan.files.cells.sheet import Cell, Percentage, Sheet
 from pyomo_stochplan.files.wording import warn
 
 _DASHES = {"-", "--", "\u2013", "\u2014"}
@@ -44,6 +44,8 @@ def _readings(cell: Cell, percent: bool) -> tuple[float, float]:
     """The cell's value with a decimal point, and with a decimal comma; NaN where it has none."""
     if not isinstance(cell, str) or (cell.isascii() and cell.isdigit()):
         return float(cell), float(cell)
+    if isinstance(cell, Percentage):
+        return (cell.share, cell.share) if percent else (math.nan, math.nan)
     text, currencies = _CURRENCY.subn("", cell.translate(_PLAIN), count=1)
     if currencies and text in _DASHES:  # how the accounting format shows zero
         return 0.0, 0.0
@@ -63,7 +65,7 @@ def _readings(cell: Cell, percent: bool) -> tuple[float, float]:
 
 def is_number(cell: Cell) -> bool:
     """Whether the cell is a number under either decimal mark."""
-    return not all(map(math.isnan, _readings(cell, percent=True)))
+    return isinstance(cell, float) or not all(map(math.isnan, _readings(cell, percent=True)))
 
 
 def has_currency(cell: Cell) -> bool:

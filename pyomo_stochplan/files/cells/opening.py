@@ -11,13 +11,14 @@ from dataclasses import replace
 
 from pyomo_stochplan._paths import FilePath, as_path
 from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.files.cells.aligned import aligned_rows
 from pyomo_stochplan.files.cells.decoding import decode, read_bytes
 from pyomo_stochplan.files.cells.sheet import Row, Sheet, Spelling, from_rows
+from pyomo_stochplan.files.cells.workbooks.read import holds_workbook, read_workbook
 
 _SEPARATORS = "\t;,|"
 _SAMPLE_LINES = 200
 _NOT_TEXT = {
-    b"\xd0\xcf\x11\xe0": "an Excel 97-2003 or password-protected workbook: save it as a plain .xlsx or as CSV",
     b"\x1f\x8b": "compressed: unpack it first",
     b"PAR1": "a Parquet file: read it with pandas",
     b"%PDF": "a PDF document, not a table",
@@ -37,7 +38,7 @@ def _split(text: str, name: str, separator: str, strict: bool) -> Iterator[Row]:
     line = 1
     try:
         for row in reader:
-            yield line, row, None
+            yield line, row
             line = reader.line_num + 1
     except csv.Error as error:
         if "expected after" in str(error) and reader.line_num == line:
@@ -49,6 +50,8 @@ def _from_text(text: str, name: str, separator: str | None) -> Sheet:
     text = re.sub(r"(?<![^\r\n])```\w*(?![^\r\n])", "", text) if "```" in text else text
     if declared := re.match(r'\s*"?sep=(.)"?[^\w\r\n]*(?=[\r\n])', text, re.IGNORECASE):
         text, separator = text[declared.end() :], separator or declared[1]
+    if separator is None and (rows := aligned_rows(text, _SEPARATORS)) is not None:
+        return from_rows(name, " ", rows)
     separator = separator or _separator(text)
     try:
         return from_rows(name, separator, _split(text, name, separator, strict=True))
@@ -78,9 +81,7 @@ def read_sheet(
     file = as_path(path)
     data = read_bytes(file, max_megabytes)
     check_kind(data, file.name)
-    if data.startswith(b"PK\x03\x04"):
-        from pyomo_stochplan.files.cells.workbook import read_workbook  # openpyxl is slow to import
-
+    if holds_workbook(data):
         result = read_workbook(data, file.name, sheet, max_megabytes)
     elif sheet is not None:
         raise InputError(f"{file.name} is not a workbook, so it has no sheet {sheet!r}")

@@ -18,8 +18,8 @@ from pyomo_stochplan.errors import InputError, TooLargeError
 
 Cell: TypeAlias = str | float
 """Text, or a workbook's number that is not whole."""
-Row: TypeAlias = tuple[int, Sequence[Cell], Sequence[int] | None]
-"""A line's number, its cells, and their columns from 0 unless the cells stand side by side."""
+Row: TypeAlias = tuple[int, Sequence[Cell]]
+"""A line's number, and its cells."""
 Choice: TypeAlias = slice | Sequence[int] | Array
 
 JOINT = " / "
@@ -31,8 +31,30 @@ _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00-\x08\x0e-\x1b\x7f\xad\u200b\u200e
 _ACCENTS = re.compile("(?<=[a-zA-Z])[\u0300-\u036f]+")
 _LARGEST_SPARSE_GRID = 20_000_000
 """The most cells of a grid that is nearly all blank."""
+_MOST_NAMED = 25
+"""A message names so many cells with the same fault, and counts the rest."""
 _ADVICE_FOR_HISTORIES = re.compile(r", or (?:pass markers=|give the spelling|pass date_format=).*")
 _ADVICE_FOR_FILES = re.compile(r"pass (?:decimal|dayfirst)=.*")
+
+
+class Percentage(str):
+    """A workbook's number that is shown as a percentage. It reads as that text, whatever the decimal mark."""
+
+    share: float
+
+    def __new__(cls, share: float) -> Self:
+        cell = super().__new__(cls, f"{100 * share:.15g}%")
+        cell.share = share
+        return cell
+
+
+class Merge(NamedTuple):
+    """A range of merged cells, by the numbers of its first and last rows and columns."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
 
 
 class Spelling(NamedTuple):
@@ -58,8 +80,10 @@ class Sheet:
         spelling: How its numbers and dates are to be read.
         headings: The name of each column by its number, in a table whose errors give the column's name.
         row_labels: A DataFrame's index; `None` for a file.
-        typed_numbers: For each different cell of a DataFrame, its value if it is a number, and else NaN.
+        typed_numbers: For each different cell of a DataFrame or a workbook, its value if it is held as a number.
         objects: The cells of a DataFrame that are neither text nor numbers, by their codes.
+        merged: A workbook's merged ranges.
+        as_saved: Whether `save` wrote the sheet and nobody has changed it, so that it holds data and nothing else.
     """
 
     name: str
@@ -73,6 +97,8 @@ class Sheet:
     row_labels: pd.Index | None = None
     typed_numbers: Array | None = None
     objects: Mapping[int, object] = field(default_factory=dict)
+    merged: Sequence[Merge] = ()
+    as_saved: bool = False
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -101,7 +127,7 @@ class Sheet:
         return np.isin(self.codes, list(self.objects))
 
     def only_texts(self) -> Sheet:
-        """The cells with blanks in place of a DataFrame's numbers and objects."""
+        """The cells with blanks in place of those that are held as numbers or objects."""
         if self.typed_numbers is None:
             return self
         return replace(
@@ -136,13 +162,32 @@ class Sheet:
         codes[:, columns] = np.take_along_axis(chosen, above, axis=0)
         return replace(self, codes=codes)
 
+    def unmerged(self, *, across: bool = False) -> Sheet:
+        """The cells with each merged one in all of its rows, and with `across` in all of its columns too."""
+        if not self.merged or not self.codes.size:
+            return self
+        top, bottom, left, right = np.array(self.merged).T
+        rows = np.searchsorted(self.lines, [top, bottom + 1])
+        columns = np.searchsorted(self.columns, [left, (right if across else left) + 1])
+        starts_here = np.isin(top, self.lines) & np.isin(left, self.columns)
+        if (np.diff(rows, axis=0) * np.diff(columns, axis=0))[0, starts_here].sum() > 2 * self.codes.size:
+            self.fail("its merged ranges overlap, so it is damaged")
+        codes = self.codes.copy()
+        for row, end, column, last in np.vstack([rows, columns]).T[starts_here].tolist():
+            if codes[row, column]:
+                codes[row:end, column:last] = codes[row, column]
+        return replace(self, codes=codes)
+
     def at(self, where: Array | bool = True) -> str:
         """The place and content of the first cell in a mask, or else of the first of all."""
-        row, column = np.unravel_index(np.argmax(where), self.codes.shape)
+        return self._place(int(np.argmax(where)))
+
+    def _place(self, position: int) -> str:
+        row, column = np.unravel_index(position, self.codes.shape)
         line, number, cell = self.lines[row], self.columns[column], str(self.cells[self.codes[row, column]])
         heading = None if self.headings is None else self.headings.get(number)
         details = [f"{cell!r:.60}"] if cell and cell != heading else []
-        reference = None if self.separator is not None else f"cell {_column_letters(number)}{line}"
+        reference = None if self.separator is not None else f"cell {column_letters(number)}{line}"
         if self.headings is None:
             place = reference or f"line {line}, column {number}"
         else:
@@ -153,9 +198,17 @@ class Sheet:
         return f"{place} ({': '.join(details)})" if details else place
 
     def refuse(self, where: Array | bool, reason: str) -> None:
-        """Raise an error about the first cell in a mask, if there is one."""
+        """Raise an error about the cells in a mask, if there are any. The reason is worded for the first of them."""
         if np.any(where):
-            self.fail(f"{self.at(where)} {reason}")
+            self.fail(f"{self.at(where)} {reason}{self.likewise(where)}")
+
+    def likewise(self, where: Array | bool) -> str:
+        """A further line for a message about the first cell in a mask, which names the other cells."""
+        others = np.flatnonzero(where)[1:]
+        if not len(others):
+            return ""
+        more = f"; and {len(others) - _MOST_NAMED:,} more" if len(others) > _MOST_NAMED else ""
+        return f"\n(Likewise {'; '.join(map(self._place, others[:_MOST_NAMED].tolist()))}{more}.)"
 
     def refuse_cell(self, row: int, column: int, reason: object) -> NoReturn:
         """Raise an error about one cell."""
@@ -170,10 +223,10 @@ class Sheet:
         raise InputError(f"{self.name}: {message}")
 
 
-def _column_letters(number: int) -> str:
+def column_letters(number: int) -> str:
     """A spreadsheet's name for a column: A to Z, then AA, AB and so on."""
     before, last = divmod(number - 1, 26)
-    return (_column_letters(before) if before else "") + chr(ord("A") + last)
+    return (column_letters(before) if before else "") + chr(ord("A") + last)
 
 
 def without_accents(text: str) -> str:
@@ -184,38 +237,40 @@ def without_accents(text: str) -> str:
 
 
 def _clean(cell: Cell) -> Cell:
-    if not isinstance(cell, str) or (cell.isascii() and cell.isalnum()):
+    if not isinstance(cell, str) or isinstance(cell, Percentage) or (cell.isascii() and cell.isalnum()):
         return cell
     text = " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).split())
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text  # how exports protect leading zeros
 
 
 def from_rows(name: str, separator: str | None, rows: Iterable[Row]) -> Sheet:
-    """The sheet of numbered rows of any lengths. Blank rows and columns take no room, however many there are."""
+    """The sheet of numbered rows of any lengths."""
     lines, lengths, flat = [], [], []
-    places: list[int] = []
     raw: dict[Cell, int] = {}
-    for line, cells, columns in rows:
+    for line, cells in rows:
         if any(cells):
             lines.append(line)
             lengths.append(len(cells))
             flat += [raw.setdefault(cell, len(raw)) for cell in cells]
-            places += columns or ()
+    entries, counts = np.array(flat, np.int32), np.array(lengths, np.int32)
+    del flat
+    columns = np.arange(1, len(entries) + 1, dtype=np.int32) - np.repeat(counts.cumsum(dtype=np.int32) - counts, counts)
+    return from_cells(name, separator, np.repeat(np.array(lines, np.int32), counts), columns, entries, raw)
+
+
+def from_cells(
+    name: str, separator: str | None, lines: Array, columns: Array, entries: Array, cells: Iterable[Cell]
+) -> Sheet:
+    """The sheet of cells with a line, a column and an entry of `cells` each. Blank rows and columns take no room."""
     cleaned: dict[Cell, int] = {"": 0}
-    entries = np.array([cleaned.setdefault(_clean(cell), len(cleaned)) for cell in raw], np.int32)[flat]
-    del flat, raw
-    counts = np.array(lengths, np.int32)
-    row = np.repeat(np.arange(len(lines), dtype=np.int32), counts)
-    starts = np.cumsum(counts, dtype=np.int32) - counts
-    column = np.array(places, np.int32) if places else np.arange(len(row), dtype=np.int32) - starts[row]
+    entries = np.array([cleaned.setdefault(_clean(cell), len(cleaned)) for cell in cells], np.int32)[entries]
     filled = entries != 0
-    row, column, entries = row[filled], column[filled], entries[filled]
-    has_row, has_column = np.bincount(row, minlength=len(lines)) > 0, np.bincount(column) > 0
-    height, width = int(has_row.sum()), int(has_column.sum())
+    (row, used_lines), (column, used_columns) = (pd.factorize(of[filled], sort=True) for of in (lines, columns))
+    entries, height, width = entries[filled], len(used_lines), len(used_columns)
     what = f"{name}, with {height:,} rows and {width:,} columns,"
     if height * width > max(_LARGEST_SPARSE_GRID, 20 * len(entries)):
         raise TooLargeError(f"{what} is too large a grid for its {len(entries):,} cells: delete what is not the table")
     require_memory(40.0 * height * width, what)
     codes = np.zeros((height, width), np.int32)
-    codes[(has_row.cumsum() - 1)[row], (has_column.cumsum() - 1)[column]] = entries
-    return Sheet(name, separator, list(cleaned), codes, np.array(lines, int)[has_row], np.flatnonzero(has_column) + 1)
+    codes[row, column] = entries
+    return Sheet(name, separator, list(cleaned), codes, used_lines.astype(int), used_columns.astype(int))

@@ -14,9 +14,10 @@ import tomli_w
 
 from pyomo_stochplan._checks import choice
 from pyomo_stochplan._paths import FilePath, as_path, is_workbook, write_atomically
-from pyomo_stochplan.errors import InputError, UnsupportedError
+from pyomo_stochplan.errors import InputError, TooLargeError, UnsupportedError
 from pyomo_stochplan.files.cells.decoding import decode, read_bytes
 from pyomo_stochplan.files.cells.sheet import Spelling
+from pyomo_stochplan.files.cells.workbooks.read import WORKBOOK_SUFFIXES
 from pyomo_stochplan.files.problems.schema import (
     DEFAULT_PROBLEM,
     NONE,
@@ -32,6 +33,12 @@ from pyomo_stochplan.problems.planning import PlanningProblem
 FORMATS = (1, 2)
 _WIDTH = 100
 _NUMBER_LIST = re.compile(rf'\[\n((?: +(?:[-+\d.e]+|null|"{NONE}"),?\n)+)( *)\]')
+_TOML_TEXT = re.compile(
+    r'"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?|#.*' + r"|'{3}(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?"
+)
+"""The strings and comments of TOML."""
+_LONG_KEY = re.compile(r"(?:\.[ \t]*+[\w-]++[ \t]*+){32}")
+"""The memory that tomllib takes grows with the square of the number of a key's parts."""
 
 
 def _is_json(path: Path) -> bool:
@@ -107,6 +114,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _parse(text: str, as_json: bool) -> Any:
     text = re.sub(r"\r\n?", "\n", text)
+    if not as_json and _LONG_KEY.search(_TOML_TEXT.sub("x", text)):
+        raise TooLargeError("a key has more than 32 dotted parts, which no problem needs")
     try:
         return json.loads(text, object_pairs_hook=_without_repeats) if as_json else tomllib.loads(text)
     except ValueError as error:
@@ -152,7 +161,7 @@ def load(
         OSError: The file cannot be opened.
     """
     file = as_path(path)
-    if file.is_dir() or file.suffix.lower() in (".xlsx", ".xlsm"):
+    if file.is_dir() or file.suffix.lower() in WORKBOOK_SUFFIXES:
         mark = None if decimal is None else choice(decimal, (".", ","), "decimal")
         return load_tables(file, encoding, Spelling(mark, dayfirst), max_megabytes)
     if not file.suffix:

@@ -11,6 +11,7 @@ from pyomo_stochplan.files.cells.decoding import read_bytes
 from pyomo_stochplan.files.cells.frames import table_of_frame
 from pyomo_stochplan.files.cells.opening import check_kind, read_sheet
 from pyomo_stochplan.files.cells.sheet import Sheet, Spelling
+from pyomo_stochplan.files.cells.workbooks.read import WORKBOOK_SUFFIXES, read_sheets
 from pyomo_stochplan.files.detect.vocabulary import squeezed
 from pyomo_stochplan.files.problems.from_tables import read_problem
 from pyomo_stochplan.files.problems.table_columns import find_in_sheet, is_note
@@ -18,7 +19,7 @@ from pyomo_stochplan.files.wording import nearest, some, warn
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.problems.tables import TABLES
 
-_TABLE_FILES = (".csv", ".tsv", ".txt", ".xlsx")
+_TABLE_FILES = (".csv", ".tsv", ".txt", *WORKBOOK_SUFFIXES)
 _TITLES = {name: title for title in TABLES for name in (title, title.removesuffix("s"), f"{title}s")} | {
     "capacities": "capacity",
     "bom": "components",
@@ -68,8 +69,6 @@ def _sheets(path: Path, encoding: str | None, spelling: Spelling, max_megabytes:
             title: read_sheet(path / name, None, encoding, None, max_megabytes, spelling, needs_data=False)
             for title, name in names.items()
         }
-    from pyomo_stochplan.files.cells.workbook import read_sheets  # openpyxl is slow to import
-
     data = read_bytes(path, max_megabytes)
     check_kind(data, path.name)
     sheets = read_sheets(data, path.name, None, max_megabytes, hidden=True)

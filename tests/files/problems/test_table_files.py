@@ -172,7 +172,7 @@ def test_the_first_sheet_is_the_plan_by_item_and_period(tmp_path):
     expected = [[name.replace("\a", " "), "@plant", k, 2.5, None] for k, name in enumerate(names)]
     assert rows_of(book["plan"]) == [["item", "source", *months], *expected]
     assert {cell.data_type for sheet in book for row in sheet for cell in row} == {"s", "n", "d"}
-    read = pd.read_excel(tmp_path / "plan.xlsx", "inventory")
+    read = pd.read_excel(tmp_path / "plan.xlsx", "inventory", engine="openpyxl")
     pd.testing.assert_frame_equal(read.iloc[:, 1:-1], plan.inventory.iloc[:, 1:-1], check_dtype=False)
     with pytest.raises(sp.InputError, match=r"must end in \.xlsx"):
         plan.to_excel(tmp_path / "plan.csv")
