@@ -17,6 +17,7 @@ from .demand.tabular import Empirical as Empirical
 from .demand.tabular import Scenarios as Scenarios
 from .errors import InfeasibleError as InfeasibleError
 from .errors import InputError as InputError
+from .errors import ModelWarning as ModelWarning
 from .errors import ServiceWarning as ServiceWarning
 from .errors import SolveError as SolveError
 from .errors import StochplanError as StochplanError

@@ -303,3 +303,9 @@ def members(values: Any, kind: type[V], field: str) -> tuple[V, ...]:
         if not isinstance(value, kind):
             raise InputError(f"{field} must hold {kind.__name__} objects, not {value!r:.60}")
     return result
+
+
+def function_of_block(customize: object) -> None:
+    """Check an argument `customize`, which may be `None`."""
+    if customize is not None and not callable(customize):
+        raise InputError(f"customize must be a function of a block, not {customize!r:.60}")

@@ -1,4 +1,4 @@
-"""The errors and the warning that the library raises."""
+"""The errors and the warnings that the library raises."""
 
 from __future__ import annotations
 
@@ -47,3 +47,7 @@ class SolveError(StochplanError):
 
 class ServiceWarning(UserWarning):
     """A result is usable, but a service target is missed or may not hold."""
+
+
+class ModelWarning(UserWarning):
+    """A model means something else in this verb than in `solve`. The message names the component."""

@@ -22,14 +22,14 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.chain import NetworkProblem
-from pyomo_stochplan.problems.derived.features import CORE, FREIGHT, NETWORK, SELLING, Support
+from pyomo_stochplan.problems.derived.features import CORE, CUSTOMIZE, FREIGHT, NETWORK, SELLING, Support
 
 Relation: TypeAlias = Any
 """A Pyomo equality or inequality, or `Constraint.Skip`."""
 Term: TypeAlias = Any
 """A Pyomo expression or a number."""
 Kind = TypeVar("Kind")
-SUPPORT = Support(NETWORK, CORE | SELLING | FREIGHT)
+SUPPORT = Support(NETWORK, CORE | SELLING | FREIGHT | CUSTOMIZE)
 """The fields that the blocks formulate. A problem that uses another one is refused, so that it is never ignored."""
 
 

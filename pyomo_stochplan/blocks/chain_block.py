@@ -13,6 +13,7 @@ from pyomo.core.base.block import declare_custom_block
 
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan.blocks.base import Build, problem_argument, published
+from pyomo_stochplan.blocks.customizing import apply_problems_own
 from pyomo_stochplan.blocks.formulation.lot_limits import size_limits
 from pyomo_stochplan.blocks.formulation.reach import retime
 from pyomo_stochplan.blocks.lane_block import LaneBlock
@@ -80,6 +81,8 @@ class SupplyChainBlockData(ProblemBlockData):
         retime(self.as_sites())
         if not how.nested:
             size_limits(self.as_sites())
+        if _build is None:  # the library's own callers apply it when they are ready
+            apply_problems_own(self)
 
     def as_sites(self) -> list[Site]:
         return [site for block in self.site.values() for site in block.as_sites()]

@@ -1,92 +1,50 @@
-"""The Pyomo model of a problem on its own, with what the user's `customize` adds to it."""
+"""The Pyomo model of a problem on its own, or of some of its periods."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from dataclasses import replace
 
+import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import Component
-from pyomo.core.expr import RelationalExpression
 
 from pyomo_stochplan.blocks.base import Build
 from pyomo_stochplan.blocks.chain_block import SupplyChainBlock
 from pyomo_stochplan.blocks.planning_block import PlanningBlock
-from pyomo_stochplan.blocks.problem_block import ProblemBlockData
 from pyomo_stochplan.blocks.two_stage_block import TwoStageBlock
-from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.problems.chain import NetworkProblem, SupplyChain
-from pyomo_stochplan.problems.planning import PlanningProblem
+from pyomo_stochplan.demand.adapters import as_demand
+from pyomo_stochplan.demand.base import Demand
+from pyomo_stochplan.demand.normal import Normal
+from pyomo_stochplan.problems.chain import NetworkProblem, SupplyChain, network_of
+from pyomo_stochplan.problems.derived.arrays import PlanningData
+from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.problems.two_stage import TwoStageProblem
 
-Customize: TypeAlias = Callable[[Any], object]
-"""A user's function that adds components to a problem's block."""
-
-STEERING = (
-    "what customize adds to `cost` directly steers the decisions, but is no part of the costs that are reported. "
-    "To have it charged as well, use block.charge(name, amounts)"
-)
 _BLOCKS = ((PlanningProblem, PlanningBlock), (TwoStageProblem, TwoStageBlock), (SupplyChain, SupplyChainBlock))
-_READ_BY_NAME = frozenset(("balance", "service", "inflow", "outflow", "cost", "site", "lane", "stage"))
 
 
 def model_of(problem: NetworkProblem, how: Build) -> pyo.ConcreteModel:
-    """A model that minimises the cost of a problem's block, `plan`."""
+    """A model that minimises the cost of a problem's block, `plan`. The caller applies `whole_customize` to it."""
     model = pyo.ConcreteModel()
     model.plan = next(block for kind, block in _BLOCKS if isinstance(problem, kind))(problem=problem, _build=how)
     model.objective = pyo.Objective(expr=model.plan.cost)
     return model
 
 
-def _declared(block: ProblemBlockData) -> list[tuple[BlockData, Component]]:
-    """The components that have entries, each with the library's block that holds it."""
-    return [
-        (holder, component)
-        for holder in block.library_blocks()
-        for component in holder.component_objects(descend_into=False)
-        if len(component)
-    ]
+def _stand_ins(data: PlanningData, start: int) -> list[Demand]:
+    means = np.maximum(data.demand.mean[:, start:], 0)
+    return [as_demand(mean) if certain else Normal(mean, 1 + mean / 4) for mean, certain in zip(means, data.certain)]
 
 
-def _check_names(declared: list[tuple[BlockData, Component]]) -> None:
-    """Refuse a component that has taken the name of one that the model needs, since Pyomo then drops that one."""
-    for holder, old in declared:
-        name = old.local_name
-        new = holder.component(name)
-        if new is None or new is old:
-            continue
-        loses_rows = old.ctype is pyo.Constraint and new.ctype is not pyo.Constraint
-        if name in _READ_BY_NAME or old.ctype is pyo.Var or loses_rows:
-            raise InputError(
-                f"customize replaces `{name}`, which is the block's own {old.ctype.__name__}: give your "
-                f"{new.ctype.__name__} another name, such as `my_{name}`"
-            )
+def model_of_periods(
+    problem: NetworkProblem, start: int, stop: int, how: Build, true_demand: bool
+) -> pyo.ConcreteModel:
+    """As `model_of`, for the periods `start + 1 .. stop`.
 
-
-def apply_customize(customize: Customize, block: ProblemBlockData) -> None:
-    """Let the user's function edit a block."""
-    declared = _declared(block)
-    try:
-        returned = customize(block)
-    except Exception as error:
-        _check_names(declared)
-        if block.user_ledger.is_window and not isinstance(error, InputError):
-            error.add_note(
-                f"In customize, for the window of the periods {block.periods.first()} to {block.periods.last()}. Its "
-                "block has those periods alone, and its initial_inventory is a variable without a value, since one "
-                "window serves every path. For a value of the period before, use block.carry."
-            )
-        raise
-    _check_names(declared)
-    objectives = list(block.model().component_data_objects(pyo.Objective, active=True))
-    if len(objectives) > 1:
-        raise InputError(
-            "customize must not add an Objective, since the problem's cost is minimised already. To add a cost or an "
-            "income of your own, use block.charge(name, amounts)"
-        )
-    # What it returns is ignored, so a constraint that it only returns would be lost without a word.
-    for entry in returned if isinstance(returned, list | tuple) else [returned]:
-        detached = isinstance(entry, pyo.Constraint) and entry.parent_block() is None
-        if detached or isinstance(entry, RelationalExpression):
-            raise InputError("customize must put its constraints on the block, as in block.cap = pyo.Constraint(...)")
+    Without `true_demand`, only the means of demand are right. That is enough to read what `customize` adds, and works
+    for any demand, whether or not it can say what its later periods look like by themselves.
+    """
+    demands = {
+        name: [demand.after(start) for demand in data.demands] if true_demand else _stand_ins(data, start)
+        for name, data in ((name, arrays_of(site)) for name, site in network_of(problem).sites.items())
+    }
+    return model_of(problem, replace(how, start=start, stop=stop, demands=demands, nested=True))

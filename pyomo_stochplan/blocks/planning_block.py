@@ -28,6 +28,7 @@ from pyomo_stochplan.blocks.base import (
     published,
     weighted,
 )
+from pyomo_stochplan.blocks.customizing import apply_problems_own
 from pyomo_stochplan.blocks.formulation.convex_costs import add_convex_costs, add_tangents
 from pyomo_stochplan.blocks.formulation.curves import BOUND_TANGENTS
 from pyomo_stochplan.blocks.formulation.cycles import add_cycles
@@ -126,6 +127,8 @@ class PlanningBlockData(ProblemBlockData):
         self.finish_building()
         if not how.nested:
             size_limits([self.as_site])
+        if _build is None:  # the library's own callers apply it when they are ready
+            apply_problems_own(self)
 
     def _releases(self, routes: Array) -> pyo.Set:
         data = self.as_site.data

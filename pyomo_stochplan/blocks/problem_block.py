@@ -153,6 +153,11 @@ class ProblemBlockData(LibraryBlockData):
                 f"an inflow or outflow depends on the stock of {followed[0]!r}, which is random. The plan's cost and "
                 "service take that flow at its expectation: simulate the plan for the true figures"
             )
+        if followed := [item for site, item in terms.stocks_that_conditions_follow() if (site, item) in random]:
+            warn_user(
+                f"a variable of yours is settled on the stock of {followed[0]!r}, which is random. The plan's costs "
+                "take it at the expected stock: simulate the plan for the true figures"
+            )
         if any(site.data.loses_at_random.any() for site in sites):
             with true_expectations(sites):
                 broken = broken_by_real_stock(self)

@@ -12,6 +12,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import declare_custom_block
 
 from pyomo_stochplan.blocks.base import Build, argument, problem_argument, published
+from pyomo_stochplan.blocks.customizing import apply_problems_own
 from pyomo_stochplan.blocks.formulation.lot_limits import size_limits
 from pyomo_stochplan.blocks.formulation.reach import retime
 from pyomo_stochplan.blocks.lane_block import LaneBlock
@@ -90,6 +91,8 @@ class TwoStageBlockData(ProblemBlockData):
         retime(self.as_sites())
         if not how.nested:
             size_limits(self.as_sites())
+        if _build is None:  # the library's own callers apply it when they are ready
+            apply_problems_own(self)
 
     def as_sites(self) -> list[Site]:
         return [stage.as_site for stage in self.stage.values()]

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from pyomo_stochplan._checks import FrozenDict, as_dict, assign, known, label, members
+from pyomo_stochplan._checks import FrozenDict, as_dict, assign, function_of_block, known, label, members
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.calendar import Calendar, shared_calendar
 from pyomo_stochplan.problems.derived.network import Link, Network, SiteProblem, check_reach, join
@@ -59,6 +59,7 @@ class SupplyChain:
     Args:
         sites: `{name: problem}`, each a `PlanningProblem` or a `TwoStageProblem`, all with the same horizon.
         lanes: At most one for each ordered pair of sites.
+        customize: A function that adds to the chain's block, as for a `PlanningProblem`. The sites' own come before it.
 
     Examples:
         Each shipment costs 50, so the shop gets two periods' demand at once:
@@ -74,8 +75,10 @@ class SupplyChain:
 
     sites: Mapping[str, SiteProblem]
     lanes: Sequence[Lane] = ()
+    customize: Callable[[Any], object] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        function_of_block(self.customize)
         assign(self, sites=as_dict(self.sites, "sites"))
         if not isinstance(self.sites, Mapping) or not self.sites:
             raise InputError("sites must be a dict of {name: problem} with at least one site")
@@ -102,7 +105,7 @@ class SupplyChain:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.sites, self.lanes)
+        return type(self), (self.sites, self.lanes, self.customize)
 
     @property
     def periods(self) -> int:
@@ -118,7 +121,7 @@ class SupplyChain:
         """A directed graph: nodes have a `problem`, and edges have `shipping`, `items` and `in_transit`."""
         import networkx as nx
 
-        graph = nx.DiGraph()
+        graph = nx.DiGraph() if self.customize is None else nx.DiGraph(customize=self.customize)
         graph.add_nodes_from((name, {"problem": site}) for name, site in self.sites.items())
         for place, lane in enumerate(self.lanes):
             terms = {"shipping": lane.shipping, "items": lane.items, "in_transit": lane.in_transit}
@@ -138,7 +141,7 @@ class SupplyChain:
             if "shipping" not in edge:
                 raise InputError(f"the edge from {origin!r} to {destination!r} has no 'shipping' attribute")
             lanes.append(Lane(origin, destination, edge["shipping"], edge.get("items"), edge.get("in_transit", {})))
-        return cls(dict(graph.nodes(data="problem")), lanes)
+        return cls(dict(graph.nodes(data="problem")), lanes, graph.graph.get("customize"))
 
 
 NetworkProblem: TypeAlias = PlanningProblem | TwoStageProblem | SupplyChain
@@ -159,3 +162,10 @@ def links_of_lanes(chain: SupplyChain) -> tuple[Link, ...]:
 def horizon_of(problem: NetworkProblem) -> int:
     """The number of periods, which a two-stage problem may have taken from its demand."""
     return int(problem.periods or 0)
+
+
+def customizations_of(problem: NetworkProblem) -> list[tuple[str | None, Callable[[Any], object]]]:
+    """A problem's `customize` functions in the order in which they apply, each with its site; `None` for the whole."""
+    sites = problem.sites if isinstance(problem, SupplyChain) else {}
+    parts: list[tuple[str | None, NetworkProblem]] = [*sites.items(), (None, problem)]
+    return [(name, part.customize) for name, part in parts if part.customize is not None]

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import pandas as pd
 
-from pyomo_stochplan._checks import assign, choice, distinct, members, whole
+from pyomo_stochplan._checks import assign, choice, distinct, function_of_block, members, whole
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.calendar import CalendarLike, as_calendar, same_fields
 from pyomo_stochplan.problems.derived.arrays import PlanningData
@@ -33,6 +33,8 @@ class PlanningProblem:
             weighted by capacity usage.
         calendar: The periods' dates, for results, plots and messages: a pandas `PeriodIndex` or `DatetimeIndex`, or a
             first period such as `"2027-01"`, `"2027-W05"` or `"2027-Q1"`. The problem keeps it as such an index.
+        customize: A function that adds your own variables, constraints, costs and state to the problem's block. It is
+            part of the model in every verb, and in a block that is built from the problem.
 
     Examples:
         Demand in period 2 is above the capacity, so some of it is made in period 1:
@@ -52,8 +54,10 @@ class PlanningProblem:
     strategy: str = "static"
     terminal: str = "per_item"
     calendar: CalendarLike | None = field(default=None, hash=False)
+    customize: Callable[[Any], object] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        function_of_block(self.customize)
         assign(
             self,
             periods=whole(self.periods, "periods", minimum=1),
@@ -109,7 +113,7 @@ class PlanningProblem:
             receipts: `item, period, quantity`. Or earlier results of `orders` put together, of which those that arrive
                 before the first period are left out.
             settings: `setting, value`: further arguments of the problem, as `to_tables` gives them.
-            **others: Further arguments of the problem, such as `holding`, `calendar` or `periods`.
+            **others: Further arguments of the problem, such as `holding`, `calendar`, `periods` or `customize`.
 
         Examples:
             >>> problem = PlanningProblem.from_tables(

@@ -18,6 +18,7 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.demand.normal import Normal
 from pyomo_stochplan.demand.parametric import Gamma, Known, Poisson
+from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.problems.calendar import first_gap, to_plain
 from pyomo_stochplan.problems.items import Item, Source
 from pyomo_stochplan.problems.planning import PlanningProblem
@@ -63,7 +64,11 @@ def columns_of(kind: type) -> dict[str, Column]:
 
 def settings_of(kind: type) -> dict[str, Any]:
     """The fields of a planning problem that no other table holds, with their defaults."""
-    return {field.name: field.default for field in dataclasses.fields(kind) if field.name not in ("items", "sources")}
+    return {
+        field.name: field.default
+        for field in dataclasses.fields(kind)
+        if field.name not in ("items", "sources", "customize")
+    }
 
 
 def _is_profile(value: object) -> bool:
@@ -168,6 +173,10 @@ def _source_tables(problem: PlanningProblem, periods: pd.Index) -> dict[str, pd.
 
 def to_tables(problem: PlanningProblem) -> dict[str, pd.DataFrame]:
     """The tables from which `PlanningProblem.from_tables` makes the same problem."""
+    if problem.customize is not None:
+        raise UnsupportedError(
+            "`customize` is a function, which no table can hold. Take the tables of a problem without it"
+        )
     calendar = problem.calendar if isinstance(problem.calendar, pd.Index) else None
     periods = pd.RangeIndex(1, problem.periods + 1) if calendar is None else calendar
     tables = _item_tables(problem.items, periods) | _source_tables(problem, periods)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_stochplan._checks import Numbers, assign, limit, number, profile, spread, whole
+from pyomo_stochplan._checks import Numbers, assign, function_of_block, limit, number, profile, spread, whole
 from pyomo_stochplan.demand.adapters import as_demand
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.calendar import CalendarLike, as_calendar, same_fields
@@ -60,6 +61,8 @@ class TwoStageProblem:
         periods: The horizon; by default, the length of the demand.
         inbound_initial_inventory: Parts that wait before stage two at the start.
         calendar: The periods' dates, as for a `PlanningProblem`.
+        customize: A function that adds your own variables, constraints, costs and state to the problem's block. It is
+            part of the model in every verb, and in a block that is built from the problem.
 
     Examples:
         One shipment costs 40, and holding ten parts for a period costs 20:
@@ -80,8 +83,10 @@ class TwoStageProblem:
     periods: int | None = None
     inbound_initial_inventory: float = 0
     calendar: CalendarLike | None = dataclasses.field(default=None, hash=False)
+    customize: Callable[[Any], object] | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        function_of_block(self.customize)
         demand, first, second = as_demand(self.demand), self.first, self.second
         if self.periods is None and demand.horizon is None:
             raise InputError("periods is needed, since the demand is the same in every period")

@@ -16,7 +16,7 @@ import pandas as pd
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._tolerances import LAST_DIGIT, NOTHING, SAME, SUM_ERROR
 from pyomo_stochplan.demand.batch import DemandBatch
-from pyomo_stochplan.errors import ServiceWarning
+from pyomo_stochplan.errors import ModelWarning, ServiceWarning
 from pyomo_stochplan.problems.costs import call_cost, rounding_error
 from pyomo_stochplan.problems.derived.arrays import PlanningData
 from pyomo_stochplan.problems.derived.lost_sales import lost_sales
@@ -308,12 +308,17 @@ def describe_shortfalls(table: pd.DataFrame, shown: int = 3) -> str:
     return "; ".join(parts) + (f"; and {len(table) - shown:,} more" if len(table) > shown else "")
 
 
+class ModelNotice(str):
+    """The text of a `ModelWarning`, which can wait among other notices until a run is over."""
+
+
 def warn_user(message: str) -> None:
-    """Issue a `ServiceWarning` at the user's line of code."""
+    """Issue a `ServiceWarning`, or for a `ModelNotice` a `ModelWarning`, at the user's line of code."""
     frame, depth, ours = inspect.currentframe(), 1, str(Path(__file__).parents[1])
     while frame is not None and (frame.f_code.co_filename.startswith(ours) or "functools" in frame.f_code.co_filename):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(in_dates(message), ServiceWarning, stacklevel=depth)
+    category = ModelWarning if isinstance(message, ModelNotice) else ServiceWarning
+    warnings.warn(in_dates(message), category, stacklevel=depth)
 
 
 def early_misses(inventory: pd.DataFrame, early: Array) -> pd.DataFrame:

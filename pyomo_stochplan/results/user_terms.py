@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,8 +32,9 @@ class Observed(NamedTuple):
     """Something that operation observes in a period.
 
     Attributes:
-        kind: `"orders"`, the `"opening"` stock, a value that is `"carried"` in, or one of `AFTER_DEMAND`.
-        key: The route, the `CarriedKey`, or else the site and item.
+        kind: `"orders"`, the `"opening"` stock, a value that is `"carried"` in, one of `AFTER_DEMAND`, or the
+            `"adjustment"` by which a variable that is settled after demand departs from its planned value.
+        key: The route, the `CarriedKey`, the number of the settled variable, or else the site and item.
     """
 
     kind: str
@@ -45,7 +46,8 @@ class UserTerms:
     """Rows, whose values in period k are `planned[k]` plus the sum over j <= k of `weights[k, j] @ observed in j`.
 
     Periods are counted from the first of the plan or window. The rows are those of `flows`, `spent`, `charges` and
-    `carried`, in that order.
+    `carried`, in that order. Where variables are settled after demand, three more groups follow: the `conditions`,
+    which must not be negative; what those are `expected` to be; and the planned values of the `settled` variables.
 
     Attributes:
         flows: The site and item of each stock with an inflow or outflow. The row is their difference.
@@ -58,6 +60,9 @@ class UserTerms:
         weights: Matrices by row and observation, for the pairs of periods that have any.
         obstacle: Why the terms cannot be evaluated period by period; empty if they can.
         orders: For a plan, its orders by route and period as they were solved. The costs in `spent` are of those.
+        conditions: The number of conditions. A period that has fewer has rows of zeros.
+        settled: By period and variable that is settled after demand: its lower bound, its upper bound, and 1 if it is
+            a whole number.
     """
 
     flows: tuple[tuple[str, str], ...]
@@ -70,16 +75,32 @@ class UserTerms:
     weights: Mapping[tuple[int, int], sparse.csr_array]
     obstacle: str = ""
     orders: Array | None = None
+    conditions: int = 0
+    settled: Array = field(default_factory=lambda: np.zeros((0, 0, 3)))
 
     def rows(self, kind: str) -> slice:
-        """The rows of `"flows"`, `"spent"`, `"charges"` or `"carried"`."""
-        kinds = ("flows", "spent", "charges", "carried")
-        start = sum(len(getattr(self, earlier)) for earlier in kinds[: kinds.index(kind)])
-        return slice(start, start + len(getattr(self, kind)))
+        """The rows of one of the groups, by its name."""
+        sizes = {name: len(getattr(self, name)) for name in ("flows", "spent", "charges", "carried")}
+        sizes |= {"conditions": self.conditions, "expected": self.conditions, "settled": self.settled.shape[1]}
+        start = sum(list(sizes.values())[: list(sizes).index(kind)])
+        return slice(start, start + sizes[kind])
+
+    def without_spending(self) -> UserTerms:
+        """Terms for other orders or another problem than their own, whose set-ups, overtime and freight differ."""
+        rows = np.delete(np.arange(self.planned.shape[1]), self.rows("spent"))
+        weights = {periods: matrix[rows] for periods, matrix in self.weights.items()}
+        return replace(self, spent=(), planned=self.planned[:, rows], weights=weights)
+
+    def stocks_that_conditions_follow(self) -> list[tuple[str, str]]:
+        """The site and item of each stock on whose closing figures a settled variable depends."""
+        return self._stocks_read_by("conditions")
 
     def stocks_that_flows_follow(self) -> list[tuple[str, str]]:
         """The site and item of each stock on whose earlier closing figures some flow depends."""
-        read = {column for matrix in self.weights.values() for column in matrix[self.rows("flows")].indices.tolist()}
+        return self._stocks_read_by("flows")
+
+    def _stocks_read_by(self, kind: str) -> list[tuple[str, str]]:
+        read = {column for matrix in self.weights.values() for column in matrix[self.rows(kind)].indices.tolist()}
         return [self.observed[column].key for column in sorted(read) if self.observed[column].kind in AFTER_DEMAND]
 
 

@@ -13,10 +13,11 @@ from pyomo.core.base.var import VarData
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.blocks.base import Build, entries
 from pyomo_stochplan.blocks.chain_block import SupplyChainBlock
-from pyomo_stochplan.blocks.formulation.lot_limits import size_limits
+from pyomo_stochplan.blocks.customizing import apply_problems_own
+from pyomo_stochplan.blocks.formulation.lot_limits import HEADROOM, size_limits
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
 from pyomo_stochplan.errors import UnsupportedError
-from pyomo_stochplan.problems.chain import SupplyChain, network_of
+from pyomo_stochplan.problems.chain import SupplyChain, customizations_of, network_of
 from pyomo_stochplan.problems.contracting import ContractProblem, scenario_chains
 from pyomo_stochplan.problems.derived.variants import with_contracts
 from pyomo_stochplan.problems.shipping import contract_names
@@ -40,7 +41,8 @@ def _extensive_form(chains: Sequence[SupplyChain], weights: Array) -> pyo.Concre
     model.scenario = SupplyChainBlock(names, problem=dict(zip(names, chains)), _build=Build(nested=True))
     blocks = list(model.scenario.values())
     for block in blocks:
-        size_limits(block.as_sites(), closed_headroom(block.problem))
+        size_limits(block.as_sites(), HEADROOM if customizations_of(block.problem) else closed_headroom(block.problem))
+        apply_problems_own(block)
     model.same_contracts = pyo.ConstraintList()
     for name in ("contract_size", "signed"):
         for block in blocks[1:]:

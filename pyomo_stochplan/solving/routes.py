@@ -13,6 +13,11 @@ from typing import Any, NamedTuple
 
 from pyomo.core.base.block import BlockData
 
+from pyomo_stochplan.blocks.base import Build
+from pyomo_stochplan.blocks.customizing import STEERING, Customize, apply_customize, whole_customize
+from pyomo_stochplan.blocks.formulation.early_stock import charge_early_backlog
+from pyomo_stochplan.blocks.models import model_of
+from pyomo_stochplan.blocks.readout.status import transformed
 from pyomo_stochplan.engine.backends.other_solvers import find_solver
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.errors import UnsupportedError
@@ -20,12 +25,14 @@ from pyomo_stochplan.problems.chain import NetworkProblem, SupplyChain
 from pyomo_stochplan.problems.derived.features import Support
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.problems.two_stage import TwoStageProblem
-from pyomo_stochplan.results.plan import Plan
+from pyomo_stochplan.results.notices import warn_about
+from pyomo_stochplan.results.plan import Plan, warn_user
 from pyomo_stochplan.solving.decomposition import applicability
 from pyomo_stochplan.solving.exact import planning_kernels, two_stage_kernels
 from pyomo_stochplan.solving.exact.in_model import solve_model_by_kernels
 from pyomo_stochplan.solving.general.compiled import Compiled
 from pyomo_stochplan.solving.general.milp import SolvedModel, solve_by_milp, solve_compiled
+from pyomo_stochplan.solving.general.real_stock import solve_on_real_stock
 from pyomo_stochplan.solving.just_in_time import just_in_time_plan
 from pyomo_stochplan.solving.options import SolveOptions
 from pyomo_stochplan.solving.step_aside import StepAside, TargetsMissed, Undecided, require_support
@@ -127,8 +134,23 @@ def _first_answer(posed: NetworkProblem | Compiled, options: SolveOptions) -> An
     return solve_by_milp(posed, options, reason)
 
 
-def solve_network(problem: NetworkProblem, options: SolveOptions) -> Plan:
-    """The plan of a planning problem, a two-stage problem or a supply chain."""
+def _solve_customized(problem: NetworkProblem, customize: Customize, options: SolveOptions) -> Plan:
+    model = model_of(problem, Build())
+    apply_customize(customize, model.plan)
+    sites = model.plan.as_sites()
+    charge_early_backlog([] if any(transformed(site.block) for site in sites) else sites)
+    outcome = solve_on_real_stock(sites, partial(solve_linear_model, model), options)
+    plan, missed = model.plan.operable_plan(outcome.record)
+    if model.plan.cost_is_steered():
+        warn_user(STEERING)
+    warn_about(plan, missed)
+    return plan
+
+
+def solve_network(problem: NetworkProblem, options: SolveOptions, customize: Customize | None = None) -> Plan:
+    """The plan of a planning problem, a two-stage problem or a supply chain. `customize` follows the problem's own."""
+    if (whole := whole_customize(problem, customize)) is not None:
+        return _solve_customized(problem, whole, options)
     plan = _first_answer(problem, options)
     if isinstance(problem, PlanningProblem) and arrays_of(problem).soft.any():
         return replace(plan, _reference=partial(just_in_time_plan, problem, solve_network))

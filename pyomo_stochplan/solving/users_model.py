@@ -1,4 +1,4 @@
-"""`solve` for a user's Pyomo model, and for a problem with `customize`."""
+"""`solve` for a user's Pyomo model."""
 
 from __future__ import annotations
 
@@ -13,21 +13,16 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 
 from pyomo_stochplan._tolerances import PLAN_ERROR
-from pyomo_stochplan.blocks.base import Build
 from pyomo_stochplan.blocks.formulation.early_stock import charge_early_backlog
-from pyomo_stochplan.blocks.models import STEERING, Customize, apply_customize, model_of
 from pyomo_stochplan.blocks.planning_block import PlanningBlockData
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
 from pyomo_stochplan.blocks.readout.status import remember, transformed
 from pyomo_stochplan.blocks.site import Site
 from pyomo_stochplan.engine.clock import Clock
-from pyomo_stochplan.errors import InfeasibleError, SolveError, TooLargeError, UnsupportedError
+from pyomo_stochplan.errors import InfeasibleError, SolveError, TooLargeError
 from pyomo_stochplan.problems.calendar import Calendar, calendar_of, same_calendar
-from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.results.base import Result
 from pyomo_stochplan.results.dates import dated_messages
-from pyomo_stochplan.results.notices import warn_about
-from pyomo_stochplan.results.plan import Plan, warn_user
 from pyomo_stochplan.solving.general.milp import SolvedModel
 from pyomo_stochplan.solving.general.real_stock import has_safe_targets, limits_restorer, solve_on_real_stock
 from pyomo_stochplan.solving.options import SolveOptions
@@ -121,21 +116,3 @@ def solve_users_model(model: BlockData, options: SolveOptions) -> Result:
     load(outcome)
     fields: dict[str, Any] = outcome.record.result_fields(outcome.objective) | {"bound": outcome.bound}
     return Result(**fields, _constant=outcome.constant)
-
-
-def solve_customized(problem: object, customize: Customize, options: SolveOptions) -> Plan:
-    """The plan of a problem to whose block the user's function adds."""
-    if not isinstance(problem, NetworkProblem):
-        raise UnsupportedError(
-            "customize applies to a planning problem, a two-stage problem or a supply chain, "
-            f"not to a {type(problem).__name__}"
-        )
-    model = model_of(problem, Build())
-    apply_customize(customize, model.plan)
-    charge_early_backlog(_sites_of(model))
-    outcome = solve_on_real_stock(model.plan.as_sites(), partial(solve_linear_model, model), options)
-    plan, missed = model.plan.operable_plan(outcome.record)
-    if model.plan.cost_is_steered():
-        warn_user(STEERING)
-    warn_about(plan, missed)
-    return plan

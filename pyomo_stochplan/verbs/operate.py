@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyomo_stochplan._checks import as_dict, number, probability, whole
+from pyomo_stochplan._checks import as_dict, function_of_block, number, probability, whole
 from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.control.policies.dynamic.policy import DynamicPolicy
 from pyomo_stochplan.errors import InputError, UnsupportedError
@@ -17,7 +18,10 @@ from pyomo_stochplan.results.dates import dated_messages
 from pyomo_stochplan.results.handover import run_dated
 from pyomo_stochplan.results.intervals import sampled
 from pyomo_stochplan.results.performance import Performance
+from pyomo_stochplan.results.plan import COST_NAMES, ModelNotice, Plan, warn_user
 from pyomo_stochplan.verbs.families import code_for
+
+_OTHER_COSTS = ("shipping", "lost_sales", "revenue", "salvage", "deviation")
 
 
 def _seed(seed: int | None) -> int:
@@ -154,8 +158,7 @@ def tune(
     given = [name for name, value in training.items() if value is not None]
     if given and not issubclass(policy_class, DynamicPolicy):
         raise UnsupportedError(f"`{given[0]}` applies only to tuning a DynamicPolicy, not a {policy_class.__name__}")
-    if customize is not None and not callable(customize):
-        raise InputError(f"customize must be a function of a block, not {customize!r:.60}")
+    function_of_block(customize)
     options = RunOptions(
         paths=whole(paths, "paths", minimum=1),
         warmup=whole(warmup, "warmup"),
@@ -167,6 +170,19 @@ def tune(
     )
     with dated_messages(None if long_run else calendar_of(problem)):
         return code_for("tune", problem)(problem, policy_class, options)
+
+
+def _warn_of_other_models(policies: Mapping[str, Any], runs: Mapping[str, Performance]) -> None:
+    """Say if one policy has a `customize` of its own that another does not live under."""
+    charges = {name: set(run.costs.index) - {*COST_NAMES, *_OTHER_COSTS} for name, run in runs.items()}
+    for name, other in permutations(policies, 2):
+        own, others = (getattr(policies[each], "customize", None) for each in (name, other))
+        is_free = others is None and not isinstance(policies[other], Plan | DynamicPolicy)
+        if (unpaid := sorted(charges[name] - charges[other])) or (own is not None and is_free):
+            what = f"pays the charge {unpaid[0]!r}" if unpaid else "keeps to a customize of its own"
+            advice = "Give `customize` to the problem, so that every policy lives under it"
+            warn_user(ModelNotice(f"the policy {name!r} {what}, and {other!r} does not: their models differ. {advice}"))
+            return
 
 
 def compare(problem: object, policies: Mapping[str, Any], *, seed: int | None = None, **options: Any) -> pd.DataFrame:
@@ -198,6 +214,7 @@ def compare(problem: object, policies: Mapping[str, Any], *, seed: int | None = 
         raise InputError("compare needs a dict of {name: policy}")
     shared = _seed(seed)
     runs = {name: simulate(problem, policy, seed=shared, **options) for name, policy in policies.items()}
+    _warn_of_other_models(policies, runs)
     reference = np.asarray(next(iter(runs.values())).path_costs)
     rows = {}
     for name, run in runs.items():

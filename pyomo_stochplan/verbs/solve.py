@@ -7,13 +7,16 @@ from typing import Any
 
 from pyomo.core.base.block import BlockData
 
+from pyomo_stochplan._checks import function_of_block
 from pyomo_stochplan.engine.settings import OptionValue
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.calendar import calendar_of
+from pyomo_stochplan.problems.chain import NetworkProblem, customizations_of
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.results.handover import run_dated
 from pyomo_stochplan.solving.options import checked_options
-from pyomo_stochplan.solving.users_model import solve_customized, solve_users_model
+from pyomo_stochplan.solving.routes import solve_network
+from pyomo_stochplan.solving.users_model import solve_users_model
 from pyomo_stochplan.verbs.families import code_for
 
 
@@ -42,8 +45,8 @@ def solve(
         on_shortfall: `"raise"`, or `"minimize"` for the plan with the least total shortfall, then the least cost.
         tee: Print the solver's log.
         options: The solver's own options, such as `{"mip_heuristic_effort": 0.2}`. They go to it as they are.
-        customize: A function that adds your own variables, constraints, costs and state to the problem's block. The
-            same function serves `RollingHorizon`.
+        customize: A function that adds your own variables, constraints, costs and state to the problem's block. It is
+            applied after the problem's own.
 
     Returns:
         A `Result` of the problem's kind, such as a `Plan`.
@@ -64,15 +67,19 @@ def solve(
         ('optimal', 1380.0, [210.0, 0.0, 150.0, 0.0])
     """
     checked = checked_options(method, solver, time_limit, gap, on_shortfall, tee, options)
-    if customize is not None and not callable(customize):
-        raise InputError(f"customize must be a function of a block, not {customize!r:.60}")
+    function_of_block(customize)
     result: Any
     if isinstance(x, BlockData):
         if customize is not None:
             raise InputError("customize is for a problem. In a model of your own, call the function on the block")
         result = solve_users_model(x, checked)
+    elif isinstance(x, NetworkProblem) and (customize is not None or customizations_of(x)):
+        result = run_dated(calendar_of(x), solve_network, x, checked, customize)
     elif customize is not None:
-        result = run_dated(calendar_of(x), solve_customized, x, customize, checked)
+        raise UnsupportedError(
+            "customize applies to a planning problem, a two-stage problem or a supply chain, "
+            f"not to a {type(x).__name__}"
+        )
     elif checked.method == "decomposition" and not isinstance(x, PlanningProblem):
         raise UnsupportedError(
             f"method='decomposition' is for a PlanningProblem or a Pyomo model, not for a {type(x).__name__}"

@@ -7,7 +7,7 @@ whose part is known once the block is solved.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -15,13 +15,17 @@ from typing import NamedTuple
 
 import numpy as np
 from pyomo.core.base.var import VarData
+from pyomo.core.expr import identify_variables
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
+from pyomo_stochplan._checks import Array
 from pyomo_stochplan._tolerances import CANCELLATION
 from pyomo_stochplan.blocks.base import Term, entries, freed, resting_value, table
 from pyomo_stochplan.blocks.ledger import Ledger
+from pyomo_stochplan.blocks.readout.recourse import Recourse, find_recourse
 from pyomo_stochplan.blocks.readout.spending import spending
+from pyomo_stochplan.blocks.readout.user_parts import UserParts
 from pyomo_stochplan.blocks.site import Site, Transport
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.derived.network import Network
@@ -104,19 +108,24 @@ class _Reader:
         self.weights: dict[tuple[int, int], list[tuple[int, Observed, float]]] = defaultdict(list)
         self.variables: dict[int, tuple[int, VarData]] = {}
         self.entries: list[tuple[int, int, float]] = []
+        self.settled: dict[int, tuple[int, int]] = {}
+        """By the id of a variable that is settled after demand: its number in its period, and that period."""
 
     @cached_property
     def _observable(self) -> dict[int, tuple[Observed, int]]:
         return _observable(self._parts)
 
     def read(self, row: int, k: int, term: Term, what: str, kind: str) -> None:
-        """Take in a row's expression for period `k`, counted from 0. `kind` is "flow", "spent" or "amount"."""
+        """Take in a row's expression for period `k`, counted from 0. `kind` is "flow", "amount" or "planned".
+
+        What is planned is taken as it was solved, whatever operation observes.
+        """
         linear = generate_standard_repn(term, quadratic=False)
         if not linear.is_linear():
             raise InputError(f"{what} is not linear in period {self._periods[k]}")
         self.constants[k, row] = linear.constant
         for variable, weight in zip(linear.linear_vars, linear.linear_coefs):
-            observed, j = (None, 0) if kind == "spent" else self._observable.get(id(variable), (None, 0))
+            observed, j = (None, 0) if kind == "planned" else self._observable.get(id(variable), (None, 0))
             if observed is not None and j > k and not self.obstacle:
                 self.obstacle = (
                     f"{what} reads {variable.name} in period {self._periods[k]}, before that has happened. "
@@ -126,6 +135,9 @@ class _Reader:
             if observed is None or j > k or (kind == "flow" and j == k and observed.kind in AFTER_DEMAND):
                 column, _ = self.variables.setdefault(id(variable), (len(self.variables), variable))
                 self.entries.append((k * self._rows + row, column, weight))
+                number, settled_in = self.settled.get(id(variable), (0, k + 1))
+                if kind == "amount" and settled_in <= k:
+                    self.weights[k, settled_in].append((row, Observed("adjustment", number), weight))
             elif abs(weight) > CANCELLATION:
                 self.weights[k, j].append((row, observed, weight))
 
@@ -150,6 +162,34 @@ def _fixed_expectations(parts: Parts) -> list[VarData]:
     return [variable for component in components for variable in component.values() if variable.fixed]
 
 
+def _recourse(parts: Parts, periods: Sequence[int], flows: Iterable[Term]) -> list[Recourse]:
+    ledger, site = parts.ledgers[0][1], parts.sites[0]
+    users = UserParts(site.block, site.data.periods, ledger.horizon)
+    if not users.constraints():
+        return [Recourse([], []) for _ in periods]
+    observable, first = _observable(parts), periods[0]
+    closing = {key for key, (observed, _) in observable.items() if observed.kind in AFTER_DEMAND}
+    moving = {id(variable) for flow in flows for variable in identify_variables(flow)}
+    return find_recourse(users, periods, closing, moving, {key: first + k for key, (_, k) in observable.items()})
+
+
+def _padded(lists: Sequence[Sequence[Term]], periods: Sequence[int]) -> list[dict[int, Term]]:
+    """From a list of expressions for each period, rows by period. A short list leaves its period out of the last."""
+    return [
+        {period: terms[row] for period, terms in zip(periods, lists) if row < len(terms)}
+        for row in range(max(map(len, lists)))
+    ]
+
+
+def _domains(recourse: Sequence[Recourse]) -> Array:
+    """As `UserTerms.settled`."""
+    domains = np.zeros((len(recourse), max(len(each.variables) for each in recourse), 3))
+    for k, each in enumerate(recourse):
+        for number, v in enumerate(each.variables):
+            domains[k, number] = -np.inf if v.lb is None else v.lb, np.inf if v.ub is None else v.ub, v.is_integer()
+    return domains
+
+
 def read_terms(parts: Parts, length: int, exact: bool = False) -> BlockTerms:
     """The terms of a block's first `length` periods. With `exact`, cost functions will have their true values."""
     all_periods = parts.sites[0].data.periods
@@ -157,15 +197,21 @@ def read_terms(parts: Parts, length: int, exact: bool = False) -> BlockTerms:
     flows, charges = user_flows(parts), _summed_charges(parts.ledgers)
     spent = spending(parts.sites, parts.lanes, periods, exact)
     carried = {CarriedKey(site, c.name, c.index): c for site, ledger in parts.ledgers for c in ledger.carried}
+    recourse = _recourse(parts, periods, (flow for by_period in flows.values() for flow in by_period.values()))
+    conditions = _padded([each.conditions for each in recourse], periods)
+    settled = _padded([each.variables for each in recourse], periods)
 
     def rows() -> Iterator[tuple[dict[int, Term], str, str]]:
         yield from ((by_period, f"the inflow or outflow of {item!r}", "flow") for (_, item), by_period in flows.items())
-        yield from ((by_period, name, "spent") for name, by_period in spent.items())
+        yield from ((by_period, name, "planned") for name, by_period in spent.items())
         yield from ((by_period, f"charge({name!r})", "amount") for name, by_period in charges.items())
         yield from ((dict(zip(all_periods, c.values)), f"carry({c.name!r})", "amount") for c in carried.values())
+        yield from ((by_period, "a constraint", "amount") for by_period in conditions)
+        yield from ((by_period, "a constraint", "planned") for by_period in (*conditions, *settled))
 
-    count = len(flows) + len(spent) + len(charges) + len(carried)
+    count = len(flows) + len(spent) + len(charges) + len(carried) + 2 * len(conditions) + len(settled)
     reader = _Reader(parts, periods, count)
+    reader.settled = {id(v): (number, k) for k, each in enumerate(recourse) for number, v in enumerate(each.variables)}
     with freed(_fixed_expectations(parts) if count > len(spent) else []):
         for row, (by_period, what, kind) in enumerate(rows()):
             for k, period in enumerate(periods):
@@ -186,6 +232,8 @@ def read_terms(parts: Parts, length: int, exact: bool = False) -> BlockTerms:
             for key, weights in reader.weights.items()
         },
         obstacle=reader.obstacle,
+        conditions=len(conditions),
+        settled=_domains(recourse),
     )
     variables = [variable for _, variable in reader.variables.values()]
     return BlockTerms(terms, variables, _matrix(reader.entries, (len(periods) * count, len(variables))))

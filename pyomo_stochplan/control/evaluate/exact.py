@@ -19,13 +19,13 @@ from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.system.user_terms import RunningTerms
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.chain import NetworkProblem, horizon_of
-from pyomo_stochplan.problems.derived.features import CORE, FREIGHT, NETWORK, SELLING, Support
+from pyomo_stochplan.problems.derived.features import CORE, CUSTOMIZE, FREIGHT, NETWORK, SELLING, Support
 from pyomo_stochplan.problems.derived.independent_parts import one_for_each_item
 from pyomo_stochplan.problems.derived.variants import with_periods
 from pyomo_stochplan.results.plan import Plan, stock_columns, warn_user
 from pyomo_stochplan.results.policies import OrderingRule
 
-FIXED_PLAN_SUPPORT = Support(NETWORK, CORE | SELLING | FREIGHT)
+FIXED_PLAN_SUPPORT = Support(NETWORK, CORE | SELLING | FREIGHT | CUSTOMIZE)
 """What the closed form for a fixed plan knows. Other plans go through the Markov chain."""
 _WINDOWS_COMPARED = 24
 
@@ -53,6 +53,8 @@ def _is_fixed(system: System, plan: Plan, decider: PlanDecider) -> bool:
     if FIXED_PLAN_SUPPORT.obstacle(system.problem):
         return False
     follows_demand = decider.bound is not None and decider.bound.terms.stocks_that_flows_follow()
+    if decider.bound is not None and decider.bound.terms.conditions and not system.by_site("certain").all():
+        return False
     return plan.order_up_to is None and not follows_demand and not decider.may_be_cut
 
 

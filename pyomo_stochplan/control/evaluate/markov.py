@@ -120,6 +120,8 @@ class _Chain:
         state = SystemState(self.system, t, unstacked(self._slots, states), self.system.scheduled[:, t:])
         decisions = self.decider.decide(state)
         supplied, self._terms = supply(self.system, state, decisions), decisions.terms
+        if self._terms is not None and self._terms.settlement is not None and self._terms.settlement.is_carried:
+            raise UnsupportedError(f"evaluate cannot carry a variable that is settled after demand. {_SIMULATE}")
         if weights is not None:
             self._count(t, decisions, supplied, weights)
         return stacked(self._slots, supplied.slots | ({} if supplied.kept is None else {HELD_BACK: supplied.kept}))
@@ -137,6 +139,26 @@ class _Chain:
             totals.charge(name, t, cost @ weights)
         if decisions.terms is not None and supplied.amounts is not None:
             totals.add_amounts(t, decisions.terms, supplied.amounts @ weights)
+            if decisions.terms.settlement is not None:
+                totals.add_amounts(t, decisions.terms, self._settled(t, decisions.terms, supplied, weights))
+
+    def _settled(self, t: int, terms: PeriodTerms, supplied: Supplied, weights: Array) -> Array:
+        """What settling the user's variables adds to the rows of the terms, over all states and all demands."""
+        assert terms.settlement is not None and supplied.amounts is not None
+        system, states, demands = self.system, np.arange(len(weights)), pmfs(self.system, t + 1)
+        demand = np.zeros(supplied.net.shape)
+        for stock in {system.stock_index[key] for key in terms.bound.terms.stocks_that_conditions_follow()}:
+            values, chances = demands[stock]
+            _require_room(len(states) * len(values), len(demand) + len(supplied.amounts))
+            demand = np.repeat(demand, len(values), axis=1)
+            demand[stock] = np.tile(values, len(states))
+            states, weights = np.repeat(states, len(values)), np.outer(weights, chances).ravel()
+        kept = None if supplied.kept is None else supplied.kept[:, states]
+        closing = meet_demand(supplied.net[:, states], kept, demand, system.loses)
+        adjustments = terms.settlement.adjustments(supplied.amounts[:, states] + terms.after_demand(closing._asdict()))[
+            0
+        ]
+        return terms.settlement.effects @ (adjustments @ weights)
 
     def _loses(self, stock: int) -> Array | None:
         return None if self.system.loses is None else self.system.loses[stock]

@@ -12,6 +12,11 @@ from pyomo_stochplan.control.system.step import Decisions, Noise, PeriodOutcome,
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.results.user_terms import CarriedKey
 
+BROKEN_BY_DEMAND = (
+    "on some paths, the real stock or sales break a constraint of customize, which a policy can hold only in "
+    "expectation. Let that constraint be missed at a charge, through a variable without an upper bound"
+)
+
 
 class Decider:
     """A policy that is bound to a system.
@@ -51,6 +56,8 @@ class Decider:
         for noise in noises:
             state.seen = noise.seen or {}
             outcome = step(state.system, state, self.decide(state), noise)
+            if outcome.is_broken:
+                self.notices |= {BROKEN_BY_DEMAND}
             self.observe(outcome)
             yield outcome
             state = outcome.after
@@ -60,4 +67,6 @@ def observations(outcome: PeriodOutcome) -> dict[str, Array]:
     """All that the user's terms can read of a period, by kind."""
     state, closing = outcome.before, outcome.closing
     seen = {"opening": state.net, "carried": state.carried, "orders": outcome.supplied.orders}
+    if outcome.adjustments is not None:
+        seen["adjustment"] = outcome.adjustments
     return seen if closing is None else seen | closing._asdict()

@@ -79,14 +79,8 @@ def _terms_from(plan: Plan, terms: UserTerms, match: PeriodMatch, system: System
     if start > 0 and terms.carried:
         initial = plan.carried.loc[plan.carried["period"] == start, "value"].to_numpy()
     planned = _in_system_periods(terms.planned, match, system)
-    return dataclasses.replace(terms, initial=initial, planned=planned, weights=weights)
-
-
-def _without_spending(terms: UserTerms) -> UserTerms:
-    """Terms for other orders or another problem than the plan's, whose set-ups, overtime and freight differ."""
-    rows = np.delete(np.arange(terms.planned.shape[1]), terms.rows("spent"))
-    weights = {periods: matrix[rows] for periods, matrix in terms.weights.items()}
-    return dataclasses.replace(terms, spent=(), planned=terms.planned[:, rows], weights=weights)
+    settled = _in_system_periods(terms.settled, match, system) if terms.settled.size else terms.settled
+    return dataclasses.replace(terms, initial=initial, planned=planned, weights=weights, settled=settled)
 
 
 class PlanDecider(Decider):
@@ -118,7 +112,7 @@ class PlanDecider(Decider):
             for t in range(system.periods) if system.today is None else [system.today]:
                 self.orders[:, t] = limits.check(t, self.orders[:, t, None])[:, 0]
         if terms is not None and not self.is_for_system:
-            terms = _without_spending(terms)
+            terms = terms.without_spending()
         self.bound = BoundTerms(terms, system) if terms is not None and terms.planned.size else None
         if self.bound is not None:
             self.carried, self.initial = self.bound.terms.carried, self.bound.terms.initial

@@ -96,6 +96,8 @@ class PeriodOutcome(NamedTuple):
         closing: What demand did; `None` if nothing needs more than the next state.
         amounts: The rows of the user's terms.
         after: The next period's state.
+        adjustments: By variable that is settled after demand, its departure from the plan; `None` without any.
+        is_broken: Whether real stock or sales have left one of those variables no value that meets its constraints.
     """
 
     before: SystemState
@@ -104,6 +106,8 @@ class PeriodOutcome(NamedTuple):
     closing: Closing | None
     amounts: Array | None
     after: SystemState
+    adjustments: Array | None = None
+    is_broken: bool = False
 
 
 def _within_stock(system: System, on_hand: Array, orders: Array) -> Array:
@@ -177,10 +181,14 @@ def step(system: System, state: SystemState, decisions: Decisions, noise: Noise)
     slots[NET] = closing.inventory
     if supplied.kept is not None:
         slots[HELD_BACK] = held_back(closing)
+    adjustments, is_broken = None, False
     if terms is not None and amounts is not None:
         amounts = amounts + terms.after_demand(closing._asdict())
+        if terms.settlement is not None:
+            adjustments, is_broken = terms.settlement.adjustments(amounts)
+            amounts = amounts + terms.settlement.effects @ adjustments
         slots[CARRIED] = amounts[terms.carried_rows]
-    return PeriodOutcome(state, decisions, supplied, closing, amounts, after)
+    return PeriodOutcome(state, decisions, supplied, closing, amounts, after, adjustments, is_broken)
 
 
 STOCK_FIGURES = ("demand", "on_hand", "backlog", "no_stockout", "unfilled", "lost")

@@ -18,14 +18,14 @@ from pyomo_stochplan._tolerances import FLOAT_ERROR
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.chain import NetworkProblem, horizon_of, network_of
 from pyomo_stochplan.problems.costs import call_cost, rounding_error
-from pyomo_stochplan.problems.derived.features import CORE, FREIGHT, NETWORK, SELLING, Support
+from pyomo_stochplan.problems.derived.features import CORE, CUSTOMIZE, FREIGHT, NETWORK, SELLING, Support
 from pyomo_stochplan.problems.derived.network import first_arrivals
 from pyomo_stochplan.problems.derived.transition import Transition
 from pyomo_stochplan.problems.planning import arrays_of
 from pyomo_stochplan.problems.shipping import ShippingData
 from pyomo_stochplan.results.plan import COST_NAMES
 
-SUPPORT = Support(NETWORK, CORE | SELLING | FREIGHT)
+SUPPORT = Support(NETWORK, CORE | SELLING | FREIGHT | CUSTOMIZE)
 """What the dynamics know, and with them `simulate`, the Markov chain of `evaluate`, and `backtest`."""
 
 

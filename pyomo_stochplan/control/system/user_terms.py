@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan.control.system.settling import Settlement
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.problems.derived.transition import Matrix, matrix_of
@@ -35,6 +36,7 @@ class BoundTerms:
         )
         places: dict[str, Mapping[object, int]] = defaultdict(lambda: dict(system.stock_index.items()))
         places["orders"] = {route: j for j, route in enumerate(system.routes)}
+        places["adjustment"] = {number: number for number in range(terms.settled.shape[1])}
         places["carried"] = {key: row for row, key in enumerate(terms.carried)}
 
         def place(observed: Observed) -> int:
@@ -53,6 +55,14 @@ class BoundTerms:
                 kind: matrix_of(found, (matrix.shape[0], len(places[kind]))) for kind, found in by_kind.items()
             }
         self.looks_back = any(j < k for k, j in terms.weights)
+        self._settlements: dict[int, Settlement] = {}
+
+    def period(self, k: int, known: Array) -> PeriodTerms:
+        """The terms of period k, given the part of their rows that is decided or that earlier periods have settled."""
+        weights = self.weights.get(k, {}).get(k, {})
+        if "adjustment" in weights and k not in self._settlements:
+            self._settlements[k] = Settlement(self.terms, k)
+        return PeriodTerms(self, known, weights, self._settlements.get(k))
 
 
 def _applied(weights: Mapping[str, Matrix], observed: Mapping[str, Array], columns: slice | None = None) -> Array:
@@ -70,11 +80,13 @@ class PeriodTerms(NamedTuple):
         bound: The terms of the whole plan or window.
         known: By row and path, the part that is decided or that earlier periods have settled.
         weights: By kind, the matrices of what this period adds.
+        settlement: The variables that are settled after demand; `None` if there are none.
     """
 
     bound: BoundTerms
     known: Array
     weights: Mapping[str, Matrix]
+    settlement: Settlement | None
 
     @property
     def carried_rows(self) -> slice:
@@ -122,7 +134,7 @@ class RunningTerms:
         """The terms of period k. All the earlier periods must have been observed."""
         known = self._planned[k] + self._settled.pop(k) if k in self._settled else self._planned[k]
         known = np.broadcast_to(known, (len(known), self._paths))
-        return PeriodTerms(self._bound, known, self._bound.weights.get(k, {}).get(k, {}))
+        return self._bound.period(k, known)
 
     def observe(self, j: int, observed: Mapping[str, Array]) -> None:
         """Take in what happened in period j."""

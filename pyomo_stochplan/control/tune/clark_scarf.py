@@ -32,7 +32,7 @@ from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.tune.level_grid import round_step, scale_of
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.errors import UnsupportedError
-from pyomo_stochplan.problems.derived.features import CORE, FREIGHT, NETWORK, SELLING, Support, named
+from pyomo_stochplan.problems.derived.features import CORE, CUSTOMIZE, FREIGHT, NETWORK, SELLING, Support, named
 from pyomo_stochplan.problems.service import SoftTarget
 from pyomo_stochplan.results.policies import BaseStock, EchelonBaseStock
 
@@ -43,7 +43,7 @@ _NOT_LINEAR = named(
     Stage="capacity",
     Shipping="fixed_cost cost capacity contracts",
 )
-SUPPORT = Support(NETWORK, (CORE | SELLING | FREIGHT) - _NOT_LINEAR, _NOT_LINEAR)
+SUPPORT = Support(NETWORK, (CORE | SELLING | FREIGHT) - _NOT_LINEAR, _NOT_LINEAR | CUSTOMIZE)
 _USUAL_POINTS, _MOST_POINTS, _MOST_NUMBERS = 2**18, 2**22, 2**25
 _TAIL = 100 * TAIL_CHANCE
 _LEAST_STEPS_PER_SD = 20

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_stochplan._bisection import least_whole
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan._tolerances import SAME, SERVICE_SLACK, SOLVER_ERROR
+from pyomo_stochplan._tolerances import SAME, SERVICE_SLACK, SOLVER_ERROR, TINY
 from pyomo_stochplan.control.simulate.long_run import NoSteadyState, drift
 from pyomo_stochplan.control.system.echelons import echelon_matrix, requirements
 from pyomo_stochplan.control.system.system import System
@@ -18,9 +18,10 @@ from pyomo_stochplan.control.tune.level_grid import Scale, scale_of
 from pyomo_stochplan.control.tune.trials import WARMUPS_IN_A_RUN, Trial, Trials
 from pyomo_stochplan.demand.arithmetic.convolution import common_step
 from pyomo_stochplan.demand.base import Demand
-from pyomo_stochplan.results.policies import EchelonBaseStock, OrderingRule
+from pyomo_stochplan.results.policies import EchelonBaseStock, OrderingRule, ReorderPoint
 
 _LEAST_WARMUP, _MOST_WARMUP = 30, 2000
+_LONGEST_CYCLE = 200
 _FULL_RUN = 1200
 """A longer run has fewer paths in proportion."""
 
@@ -65,6 +66,26 @@ def _scales(system: System) -> list[Scale]:
     return [scale if scale.mean else largest._replace(mean=0.0) for scale in scales]
 
 
+def _economic_lots(system: System, means: Array) -> Array:
+    """By stock, the economic order quantity on its first route, or more where set-up times would use up the line."""
+    fixed, least = np.zeros((2, len(system.routes)))
+    for data, routes in zip(system.data, system.site_routes):
+        flow, capacity = means[system.target[routes]], (data.capacity + data.overtime_limit).mean(axis=1)
+        running, setting_up = (
+            np.bincount(data.route_source, time, len(capacity))
+            for time in (data.usage.mean(axis=1) * flow, data.setup_time.mean(axis=1))
+        )
+        # Set-ups may take half of the time that production leaves.
+        cycle = 2 * setting_up / np.maximum(capacity - running, 0.05 * running + TINY)
+        fixed[routes], least[routes] = data.setup_cost.mean(axis=1), cycle[data.route_source] * flow
+    for lane, routes in zip(system.lanes, system.lane_routes):
+        fixed[routes] = lane.fixed_cost.mean() / (routes.stop - routes.start)
+    stocks, first = np.unique(system.target, return_index=True)
+    holding, lots = system.by_site("holding_cost").mean(axis=1)[stocks], np.zeros(len(means))
+    lots[stocks] = np.maximum(np.sqrt(2 * fixed[first] * means[stocks] / np.maximum(holding, SAME)), least[first])
+    return np.minimum(lots, means * (_LONGEST_CYCLE if system.endless else system.periods))
+
+
 def _quantile(values: Array, share: float) -> float:
     """The least of some values that at least a share of them do not exceed."""
     rank = min(max(math.ceil((share - SERVICE_SLACK) * values.size) - 1, 0), values.size - 1)
@@ -75,12 +96,14 @@ class JointLevels:
     """The levels of stocks that depend on each other.
 
     Levels are local ones, whatever the rule, and are counted in whole steps. An echelon level is their sum downstream.
+    The level of a `ReorderPoint` rule is its reorder point.
 
     Attributes:
         steps: By stock, the unit in which its level is counted.
         spreads: By stock, in steps, the standard deviation of what is asked of it over its lead time.
         supplied: By stock, whether it has a route, and so a level.
         start: A first guess at the levels.
+        lots: For a `ReorderPoint` rule, by stock and in steps: how far above the reorder point it orders up to.
     """
 
     def __init__(self, trials: Trials, kind: type) -> None:
@@ -96,6 +119,9 @@ class JointLevels:
         self.supplied = np.isin(np.arange(len(scales)), system.target)
         safety = np.where(system.has_customers, 2.0, 0.5) * sds * np.sqrt(cover) * (means > 0)
         self.start = np.round((means * cover + safety) / self.steps).astype(int) * self.supplied
+        self.lots = np.ones(len(scales), dtype=int)
+        if kind is ReorderPoint:
+            self.lots = np.maximum(np.round(_economic_lots(system, means) / self.steps), 1).astype(int)
         holding, shortage = (system.by_site(name).mean(axis=1) for name in ("holding_cost", "shortage_cost"))
         self._critical_ratio = shortage / np.where(shortage > 0, shortage + holding, 1)
         if system.endless:
@@ -150,8 +176,9 @@ class JointLevels:
     def rule(self, levels: Array) -> OrderingRule:
         """The rule of some levels."""
         values = levels * self.steps if self._echelons is None else self._echelons @ (levels * self.steps)
-        labels, rounded = self.system.stock_labels, (np.round(values, 10) + 0.0).tolist()
-        return self._kind({labels[stock]: rounded[stock] for stock in np.flatnonzero(self.supplied)})
+        parameters = [values, values + self.lots * self.steps] if self._kind is ReorderPoint else [values]
+        labels, stocks = self.system.stock_labels, np.flatnonzero(self.supplied)
+        return self._kind(*({labels[k]: float(np.round(each[k], 10) + 0.0) for k in stocks} for each in parameters))
 
     def _shift_to_fill(self, share: float, stock: int, net: Array, demand: Array) -> float:
         """The least shift with which a stock meets a share of its demand at once."""

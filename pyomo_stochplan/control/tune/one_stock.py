@@ -20,9 +20,11 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan._tolerances import NOTHING, SAME, SUM_ERROR, TINY
 from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.control.simulate.long_run import NoSteadyState, settling_periods
+from pyomo_stochplan.control.tune.joint_levels import JointLevels
 from pyomo_stochplan.control.tune.level_grid import Scale, scale_of
 from pyomo_stochplan.control.tune.trials import WARMUPS_IN_A_RUN, Trials
 from pyomo_stochplan.errors import InfeasibleError, InputError, TooLargeError
+from pyomo_stochplan.problems.chain import customizations_of
 from pyomo_stochplan.problems.derived.arrays import PlanningData
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.results.policies import (
@@ -80,6 +82,10 @@ class _LevelSearch:
         self.farthest = (
             2 * (rare + given + _FARTHEST * (self.scale.mean + self.scale.sd + self.scale.step)) / self.scale.step
         )
+        self._least_warmup = _LEAST_WARMUP
+        if trials.options.long_run and customizations_of(trials.problem):
+            # The user's limits are not known in advance, so a run has to show how long they take to settle.
+            self._least_warmup = max(JointLevels(trials, BaseStock).trials.warmup, _LEAST_WARMUP)
         self.assess, self.loses = cache(self._assess), bool(data.loses[0])
         salvaged = data.salvage[0] > 0 and not trials.options.long_run
         priced_loss = self.loses and (data.price.any() or data.lost_sale_cost.any())
@@ -107,7 +113,7 @@ class _LevelSearch:
                 f"demand for item {data.items[0]!r} takes {mean / room:.1%} of capacity, so its steady state is "
                 "too far off to simulate. Give demand in whole units, or tune over a horizon"
             )
-        return max(math.ceil(needed), _LEAST_WARMUP)
+        return max(math.ceil(needed), self._least_warmup)
 
     def _assess(self, top: int, distance: float) -> _Verdict:
         self._done(1)
@@ -234,7 +240,8 @@ def search_rule(
     if options.long_run and abs(item.initial_inventory) > 50 * (scale.mean + scale.sd):
         # The steady state does not depend on the opening stock, and would take long to reach from so far away.
         problem = dataclasses.replace(problem, items=[dataclasses.replace(item, initial_inventory=0)])
-    trials = Trials(problem, options, exact=scale.is_coarse and scale.values <= _MOST_VALUES)
+    exact = scale.is_coarse and scale.values <= _MOST_VALUES and problem.customize is None
+    trials = Trials(problem, options, exact)
     spare = _room(data).sum() - scale.mean
     if options.long_run and not data.loses[0] and (spare < 0 or (spare == 0 and not data.certain[0])):
         raise InfeasibleError(f"mean demand for item {item.name!r} reaches capacity: there is no steady state")

@@ -19,7 +19,7 @@ from pyomo_stochplan.results.plan import warn_user
 from pyomo_stochplan.results.policies import ReorderPoint
 
 _SEARCHED = named(Item="lost_sale_cost min_inventory")
-SUPPORT = Support(PLANNING, (CORE | SELLING) - _SEARCHED, _SEARCHED)
+SUPPORT = Support(PLANNING, (CORE | SELLING) - _SEARCHED, _SEARCHED | {"PlanningProblem.customize"})
 _FEW_UNITS = 50_000
 
 

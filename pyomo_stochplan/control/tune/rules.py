@@ -12,6 +12,8 @@ from typing import Any
 
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan._threads import one_thread
+from pyomo_stochplan.blocks.customizing import whole_customize
+from pyomo_stochplan.blocks.readout.meaning import probe_meaning
 from pyomo_stochplan.control.evaluate.exact import endless
 from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.control.simulate.totals import check_warmup
@@ -22,31 +24,34 @@ from pyomo_stochplan.control.tune.reorder_point import optimal_reorder_point
 from pyomo_stochplan.control.tune.several_stocks import search_levels
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.problems.chain import NetworkProblem, network_of
-from pyomo_stochplan.problems.derived.features import CORE, FREIGHT, NETWORK, SELLING, Support
+from pyomo_stochplan.problems.derived.features import CORE, CUSTOMIZE, FREIGHT, NETWORK, SELLING, Support
 from pyomo_stochplan.problems.derived.independent_parts import independent_parts
-from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
-from pyomo_stochplan.results.policies import BaseStock, EchelonBaseStock, OrderingRule, ReorderPoint
+from pyomo_stochplan.problems.planning import PlanningProblem
+from pyomo_stochplan.results.plan import warn_user
+from pyomo_stochplan.results.policies import (
+    DualIndex,
+    EchelonBaseStock,
+    OrderingRule,
+    ReorderPoint,
+    Threshold,
+)
 
-SUPPORT = Support(NETWORK, CORE | SELLING | FREIGHT)
+SUPPORT = Support(NETWORK, CORE | SELLING | FREIGHT | CUSTOMIZE)
 
 
 def _is_one_stock(part: NetworkProblem, kind: type) -> bool:
     return isinstance(part, PlanningProblem) and len(part.items) == 1 and kind is not EchelonBaseStock
 
 
-def _check_kind(problem: NetworkProblem, kind: type) -> None:
-    if kind is EchelonBaseStock or not isinstance(problem, PlanningProblem) or arrays_of(problem).components:
-        if kind not in (BaseStock, EchelonBaseStock):
-            raise UnsupportedError(
-                f"where stocks draw on each other, tune knows BaseStock, EchelonBaseStock and DynamicPolicy, not "
-                f"{kind.__name__}. Compare other rules with simulate"
-            )
-    elif kind not in RULES:
+def _check_kind(parts: list[NetworkProblem], kind: type) -> None:
+    if kind not in (*RULES, EchelonBaseStock):
+        names = ", ".join(rule.__name__ for rule in (*RULES, EchelonBaseStock))
+        raise UnsupportedError(f"tune knows {names} and DynamicPolicy for this problem, not {kind.__name__}")
+    if kind in (Threshold, DualIndex) and not all(_is_one_stock(part, kind) for part in parts):
         raise UnsupportedError(
-            f"tune knows {', '.join(rule.__name__ for rule in RULES)} for this problem, not {kind.__name__}"
+            f"a {kind.__name__} rule is tuned item by item. Where stocks draw on each other, or share a limit or a "
+            f"customize, tune knows BaseStock and ReorderPoint, not {kind.__name__}"
         )
-    elif len(problem.items) > 1 and (shared := arrays_of(problem).shared()):
-        raise UnsupportedError(f"tune takes the items one by one, but {shared}. Compare rules with simulate")
 
 
 def _tune_part(
@@ -58,13 +63,14 @@ def _tune_part(
         rule = optimal or search_rule(part, kind, options, done)
         return {name: {part.items[0].name: value} for name, value in vars(rule).items()}
     system = endless(part) if options.long_run else System(part)
-    levels = optimal_rule_levels(system, kind)
+    levels = None if kind is ReorderPoint else optimal_rule_levels(system, kind)
     return {"level": levels} if levels else vars(search_levels(part, kind, options, done))
 
 
 def tune_rule(problem: NetworkProblem, kind: type, options: RunOptions) -> OrderingRule:
     """The best rule of a class."""
-    _check_kind(problem, kind)
+    parts = independent_parts(problem)
+    _check_kind(parts, kind)
     if obstacle := SUPPORT.obstacle(problem):
         raise UnsupportedError(f"tune cannot search for a {kind.__name__} rule, since {obstacle}")
     whole = System(problem)
@@ -72,9 +78,11 @@ def tune_rule(problem: NetworkProblem, kind: type, options: RunOptions) -> Order
         raise UnsupportedError("no item has a source, so there is nothing to tune")
     if not options.long_run:
         check_warmup(options.warmup, whole)
+    for notice in probe_meaning(problem, customize) if (customize := whole_customize(problem)) else ():
+        warn_user(notice)
     found: dict[str, dict[Any, Any]] = {field.name: {} for field in dataclasses.fields(kind)}
     with progress("Tuning", unit="rule") as done, one_thread():
-        for part in independent_parts(problem):
+        for part in parts:
             for name, values in _tune_part(part, kind, options, done).items() if network_of(part).routes else ():
                 found[name] |= values
     if _is_one_stock(problem, kind):

@@ -1,8 +1,9 @@
-"""The search for the base-stock levels of stocks that depend on each other.
+"""The search for the levels of stocks that depend on each other.
 
 Raising the level of a stock that only customers draw on raises its net stock by as much, and changes little else. So
 one run tells the best level for each such stock, and the search is only over the levels upstream. It moves them in
-ever shorter strides, first on a few paths and then on all. At the end each level is moved by itself.
+ever shorter strides, first on a few paths and then on all. At the end each level is moved by itself. For a
+`ReorderPoint` rule the lots are found first: scaled all together, and then each by itself.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,12 +24,15 @@ from pyomo_stochplan.control.tune.joint_levels import JointLevels, JointTrial
 from pyomo_stochplan.control.tune.trials import Trials
 from pyomo_stochplan.errors import InfeasibleError, InputError
 from pyomo_stochplan.problems.chain import NetworkProblem
-from pyomo_stochplan.results.policies import OrderingRule
+from pyomo_stochplan.results.policies import OrderingRule, ReorderPoint
 
 _FREE_ROUNDS, _RAISING_ROUNDS = 4, 16
 _FEWEST_PATHS, _COARSE_SHARE = 100, 8
 _COARSE_STRIDES, _FINE_STRIDES = (2, 1, 1 / 2), (1 / 4, 1 / 8, 1 / 16, 1 / 32)
 """In standard deviations of a stock's demand over its lead time."""
+_LOT_FACTORS, _OWN_LOT_FACTORS = (2.0, 1.3), (1.5, 1.15)
+_MOST_CELLS = 1.5e8
+"""A search on some paths moves its levels no further once it has simulated so many periods of a stock on a path."""
 _ENDLESS_STRIDES = 2**24
 _STRIDES_PAST_A_RISE = 6
 """Where a target is met in whole units, the cost rises with a level upstream until a level downstream can fall by a
@@ -52,17 +57,18 @@ class _Descent:
 
     def __init__(self, joint: JointLevels, paths: int, done: Callable[[float], object]) -> None:
         self._joint, self._paths, self._done = joint, paths, done
-        self._run = cache(self._try)
+        self._run, self._cells = cache(self._try), 0.0
         self._following, self._drawn = joint.self_setting, joint.system.drawn
         is_coarse = (joint.trials.promised > 0) & (joint.spreads < 20)
         self._falls_in_jumps = bool(is_coarse.any())
 
-    def _try(self, levels: tuple[int, ...]) -> JointTrial:
+    def _try(self, levels: tuple[int, ...], lots: tuple[int, ...]) -> JointTrial:
         self._done(1)
+        self._cells += self._paths * self._joint.system.periods * len(levels)
         return self._joint.run(np.array(levels), self._paths)
 
     def trial(self, levels: Array) -> JointTrial:
-        return self._run(tuple(levels.tolist()))
+        return self._run(tuple(levels.tolist()), tuple(self._joint.lots.tolist()))
 
     def repaired(self, levels: Array) -> _Point:
         """The levels, with those that miss a target raised for as long as that helps."""
@@ -104,7 +110,7 @@ class _Descent:
         """Go forwards or backwards, in strides that double while they gain, until `reach` strides in a row do not."""
         for sign in (1, -1):
             start, strides, failures = best, 1, 0
-            while failures < reach:
+            while failures < reach and self._cells < _MOST_CELLS:
                 if strides > _ENDLESS_STRIDES:
                     raise InputError("more stock always pays, so no level is best: a salvage_value exceeds its cost")
                 levels = best.levels + sign * strides * move
@@ -115,6 +121,31 @@ class _Descent:
                     strides, failures = strides + 1, failures + 1
             if best is not start:
                 break
+        return best
+
+    def _scale_lots(self, best: _Point, stocks: Array, factor: float) -> _Point:
+        """Multiply some stocks' lots by a factor, or else divide them by it, for as long as that gains."""
+        joint, start = self._joint, best
+        for by in (factor, 1 / factor):
+            while self._cells < _MOST_CELLS:
+                before, rounded = joint.lots, np.ceil if by > 1 else np.floor
+                joint.lots = np.where(stocks, np.maximum(rounded(before * by), 1), before).astype(int)
+                # A larger lot leaves fewer chances to run out, so the reorder points are set again.
+                if (joint.lots == before).all() or not (point := self.settled(best.levels)).beats(best):
+                    joint.lots = before
+                    break
+                best = point
+            if best is not start:
+                break
+        return best
+
+    def with_best_lots(self, best: _Point) -> _Point:
+        """Search for the lots of a `ReorderPoint` rule, which are kept in the joint levels."""
+        supplied = self._joint.supplied
+        for factor in _LOT_FACTORS:
+            best = self._scale_lots(best, supplied, factor)
+        for factor, stock in product(_OWN_LOT_FACTORS, np.flatnonzero(supplied) if supplied.sum() > 1 else ()):
+            best = self._scale_lots(best, np.arange(len(supplied)) == stock, factor)
         return best
 
     def descend(self, best: _Point, strides: Sequence[float], each_alone: bool = False) -> _Point:
@@ -139,12 +170,14 @@ class _Descent:
 def search_levels(
     problem: NetworkProblem, kind: type, options: RunOptions, done: Callable[[float], object]
 ) -> OrderingRule:
-    """The cheapest local or echelon levels that are found to meet the targets."""
+    """The cheapest rule of a class that is found to meet the targets."""
     joint = JointLevels(Trials(problem, options), kind)
     fine = _Descent(joint, joint.trials.paths, done)
     few = max(math.ceil(joint.trials.paths / _COARSE_SHARE), _FEWEST_PATHS)
     coarse = _Descent(joint, few, done) if few < joint.trials.paths else fine
     best = coarse.descend(coarse.settled(joint.start), [*_COARSE_STRIDES, _FINE_STRIDES[0]])
+    if kind is ReorderPoint:
+        best = coarse.descend(coarse.with_best_lots(best), [_COARSE_STRIDES[-1], _FINE_STRIDES[0]])
     best = fine.descend(fine.settled(best.levels), _FINE_STRIDES)
     best = fine.descend(best, _FINE_STRIDES[1::2], each_alone=True)
     if best.missed:

@@ -6,6 +6,7 @@ Every rule meets the same demand. Targets count on average, over the periods aft
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from pyomo_stochplan._memory import require_memory, require_time
 from pyomo_stochplan._tolerances import SERVICE_SLACK, TINY
 from pyomo_stochplan.control.evaluate.exact import endless, exact_totals
 from pyomo_stochplan.control.options import RunOptions
+from pyomo_stochplan.control.policies.customized import Projections
 from pyomo_stochplan.control.policies.table import bind
 from pyomo_stochplan.control.simulate.log import Log, run_logged
 from pyomo_stochplan.control.simulate.simulation import SECONDS_PER_CELL
@@ -22,7 +24,7 @@ from pyomo_stochplan.control.simulate.totals import Totals
 from pyomo_stochplan.control.system.sampler import Batching, Draws, Sampler
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InputError, UnsupportedError
-from pyomo_stochplan.problems.chain import NetworkProblem, horizon_of
+from pyomo_stochplan.problems.chain import NetworkProblem, customizations_of, horizon_of
 from pyomo_stochplan.problems.derived.variants import with_periods
 from pyomo_stochplan.problems.service import FillRate, SoftTarget
 from pyomo_stochplan.results.policies import OrderingRule
@@ -83,6 +85,7 @@ class Trials:
     def _use(self, system: System, warmup: int, paths: int) -> None:
         self.system, self.warmup, self.paths = system, warmup, paths
         self._draws: list[Draws] | None = None
+        vars(self).pop("projections", None)
         services = [service for data in system.data for service in data.services]
         arrival = np.nan_to_num(np.concatenate(system.first_arrivals), posinf=0)
         self.first = np.clip(arrival, warmup, system.periods - 1).astype(int)
@@ -94,6 +97,11 @@ class Trials:
         self._floor = np.where(np.arange(system.periods)[:, None] >= arrival, system.by_site("min_stock").T, -np.inf)
         if not system.endless:
             self._floor[-1] = np.maximum(self._floor[-1], system.by_site("final"))
+
+    @cached_property
+    def projections(self) -> Projections | None:
+        """What makes each rule live under the problem's `customize`, if it has one."""
+        return Projections(self.system) if customizations_of(self.problem) else None
 
     def _stretches(self) -> Iterable[Draws]:
         if self._draws is None:
@@ -111,7 +119,7 @@ class Trials:
         self, rule: OrderingRule, opening: Array | None, paths: int, keep_logs: bool
     ) -> tuple[Totals, list[Log]]:
         system, stretches = self.system, (draws.first(paths) for draws in self._stretches())
-        decider, totals, logs = bind(rule, system), Totals(system, system.periods), []
+        decider, totals, logs = bind(rule, system, self.projections), Totals(system, system.periods), []
         state = decider.start(system, paths)
         if opening is not None and system.endless:
             state.net[:] = opening[:, None]

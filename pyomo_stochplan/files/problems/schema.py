@@ -137,7 +137,8 @@ def _encode_object(value: Any, place: str, none: str | None, implied: str | None
         if isinstance(value, Demand):
             reason = f"{name} is a Demand class of your own. Use Scenarios(demand.sample(periods, paths)) in its place"
         elif callable(value) and not dataclasses.is_dataclass(value):
-            reason = "it is a function, and a file holds no code. Use a PiecewiseCost, or set it after loading"
+            advice = "Set it" if place.endswith("customize") else "Use a PiecewiseCost, or set it"
+            reason = f"it is a function, and a file holds no code. {advice} after loading"
         else:
             reason = f"the file format has no class {cls.__module__}.{name}"
         raise UnsupportedError(f"{place or 'this'} cannot be saved: {reason}")

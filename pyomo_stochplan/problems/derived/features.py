@@ -60,6 +60,7 @@ CORE = named(
 
 SELLING = named(Item="price lost_sale_cost salvage_value min_inventory")
 FREIGHT = named(Shipping="usage")
+CUSTOMIZE = named(PlanningProblem="customize", TwoStageProblem="customize", SupplyChain="customize")
 
 
 def _parts(problem: NetworkProblem) -> Iterator[tuple[object, ...]]:

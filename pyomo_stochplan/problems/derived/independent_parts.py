@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pyomo_stochplan.problems.chain import NetworkProblem, SupplyChain, links_of_lanes, network_of
+from pyomo_stochplan.problems.chain import NetworkProblem, SupplyChain, customizations_of, links_of_lanes, network_of
 from pyomo_stochplan.problems.derived.network import Network
 from pyomo_stochplan.problems.items import Resource, Source
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
@@ -61,13 +61,16 @@ def _chain_with(chain: SupplyChain, names: Set[str]) -> SupplyChain:
 
 
 def independent_parts(problem: NetworkProblem) -> list[NetworkProblem]:
-    """Problems that together cost what this one does, under any rule. One with a two-stage site stays whole."""
+    """Problems that together cost what this one does, under any rule.
+
+    One with a two-stage site or with `customize` stays whole.
+    """
     if items := one_for_each_item(problem):
         return list(items)
     import networkx as nx  # it is slow to load
 
     sites = problem.sites.values() if isinstance(problem, SupplyChain) else [problem]
-    if not all(isinstance(site, PlanningProblem) for site in sites):
+    if customizations_of(problem) or not all(isinstance(site, PlanningProblem) for site in sites):
         return [problem]
     graph = nx.Graph()
     for names in _ties(network_of(problem)):
@@ -82,6 +85,6 @@ def independent_parts(problem: NetworkProblem) -> list[NetworkProblem]:
 
 def one_for_each_item(problem: NetworkProblem) -> list[PlanningProblem] | None:
     """One problem for each item, if the items are at one site and share nothing."""
-    if not isinstance(problem, PlanningProblem) or arrays_of(problem).shared():
+    if not isinstance(problem, PlanningProblem) or arrays_of(problem).shared() or problem.customize is not None:
         return None
     return [site for item in problem.items if (site := _site_with(problem, {item.name})) is not None]

@@ -16,7 +16,7 @@ from pyomo_stochplan.problems.derived.features import CORE, PLANNING, Support, n
 from pyomo_stochplan.solving.general.compiled import Compiled
 from pyomo_stochplan.solving.options import SolveOptions
 
-_REFUSED = named(Item="lost_sale_cost", Source="lot_multiple")
+_REFUSED = named(PlanningProblem="customize", Item="lost_sale_cost", Source="lot_multiple")
 SUPPORT = Support(PLANNING, (CORE | named(Item="price salvage_value min_inventory")) - _REFUSED, _REFUSED)
 """`data_obstacle` has the conditions on these."""
 

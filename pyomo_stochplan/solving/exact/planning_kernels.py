@@ -20,7 +20,7 @@ from pyomo_stochplan.solving.options import SolveOptions
 from pyomo_stochplan.solving.plans import lone_site_tables, planning_plan
 from pyomo_stochplan.solving.step_aside import StepAside, TargetsMissed
 
-SUPPORT = Support(PLANNING, CORE | {"Item.price"}, refused=SELLING - {"Item.price"})
+SUPPORT = Support(PLANNING, CORE | {"Item.price"}, refused=SELLING - {"Item.price"} | {"PlanningProblem.customize"})
 """The checks below name the item and the period in which one of these rules a kernel out."""
 _BYTES_PER_CELL = 250
 

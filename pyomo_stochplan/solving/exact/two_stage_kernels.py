@@ -23,7 +23,7 @@ from stochplan_solvers._inputs import Violation
 from stochplan_solvers.exact.two_stage_model import Chain, Shortage, TwoStageData
 from stochplan_solvers.exact.two_stage_model import TwoStagePlan as Quantities
 
-SUPPORT = Support(TWO_STAGE, CORE, refused=FREIGHT)
+SUPPORT = Support(TWO_STAGE, CORE, refused=FREIGHT | {"TwoStageProblem.customize"})
 _MOST_BYTES = 2.0**30
 _WORK_PER_SECOND = 3e8
 """Entries of the concave kernel's tables; a cautious figure."""

@@ -83,7 +83,7 @@ def test_items_that_share_a_capacity_are_rationed_and_evaluated_jointly():
             sp.evaluate(problem, sp.BaseStock({"a": 8, "b": 4})).by_item, sampled.by_item, atol=0.05
         )
     assert sp.tune(apart, sp.BaseStock) == sp.BaseStock({"a": 5, "b": 5})
-    with pytest.raises(sp.UnsupportedError, match="share the capacity"):
+    with pytest.raises(sp.InfeasibleError):  # in period 1 the line cannot make enough for both
         sp.tune(shared, sp.BaseStock)
 
 

@@ -152,3 +152,34 @@ def test_what_cannot_be_tuned_is_refused():
         sp.tune(problem, sp.EchelonBaseStock, long_run=True, paths=100)
     with pytest.raises(sp.UnsupportedError, match="not ReorderPoint"):
         sp.tune(problem, sp.ReorderPoint)
+
+
+def test_levels_on_a_shared_line_are_those_of_brute_force():
+    items = [
+        sp.Item(name, sp.Discrete({1: 0.5, 5: 0.5}), 1, backorder_cost=cost) for name, cost in (("a", 3), ("b", 12))
+    ]
+    problem = sp.PlanningProblem(4, items, [sp.Source("line", capacity=7)])
+    least = min(
+        sp.evaluate(problem, sp.BaseStock({"a": a, "b": b})).cost.mean for a in range(2, 8) for b in range(4, 11)
+    )
+    assert sp.evaluate(problem, sp.tune(problem, sp.BaseStock, paths=2000)).cost.mean <= 1.01 * least
+
+
+def test_reorder_points_on_an_ample_shared_line_come_close_to_the_exact_ones():
+    items = [sp.Item(name, sp.Poisson(mean), 1, backorder_cost=9) for name, mean in (("a", 4), ("b", 9))]
+    apart, shared = (sp.PlanningProblem(12, items, [sp.Source("line", setup_cost=40, capacity=c)]) for c in (None, 500))
+    exact, searched = (sp.tune(problem, sp.ReorderPoint, long_run=True, paths=200) for problem in (apart, shared))
+    best, found = (sp.evaluate(apart, rule, long_run=True).cost.mean for rule in (exact, searched))
+    assert best - 1e-9 <= found <= 1.015 * best
+
+
+def test_a_users_limit_below_mean_demand_leaves_no_steady_state():
+    def limit(b):
+        for t in b.periods:
+            b.production["x", "plant", t].setub(4)
+
+    item = sp.Item("x", sp.Poisson(5), 1, backorder_cost=9)
+    with pytest.raises(sp.UnsupportedError, match="still drifts"):
+        sp.tune(
+            sp.PlanningProblem(4, [item], [sp.Source("plant")], customize=limit), sp.BaseStock, long_run=True, paths=20
+        )

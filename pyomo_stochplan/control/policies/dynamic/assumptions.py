@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.policies.own_periods import PeriodMatch, match_periods
+from pyomo_stochplan.control.policies.period_model import digest_of_user_model
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.calendar import Calendar, calendar_of
@@ -81,6 +82,7 @@ class Assumptions:
         customers: By stock, whether it has any.
         structure: What the system consists of.
         supply: By name, the tables of costs and limits on supply.
+        user_model: A digest of what the problem's own `customize` says; empty if it has none.
     """
 
     periods: int | None
@@ -89,6 +91,7 @@ class Assumptions:
     customers: Array
     structure: Structure
     supply: dict[str, list[Array]]
+    user_model: str = ""
 
     def _other_supply(self, system: System, match: PeriodMatch) -> list[str]:
         def same(given: Array, own: Array) -> bool:
@@ -111,6 +114,8 @@ class Assumptions:
         match = match_periods("this DynamicPolicy", self.calendar, system, self.stationary)
         if match is None and self.periods not in (None, system.periods):
             differing.append(f"periods ({system.periods}, not {self.periods})")
+        if not differing and digest_of_user_model(system) != self.user_model:
+            differing.append("customize")
         match = match or PeriodMatch(0, slice(0, system.periods))
         if differing := differing or self._other_supply(system, match):
             raise InputError(
@@ -130,4 +135,5 @@ def assumptions_of(system: System, customers: Array) -> Assumptions:
         customers=customers,
         structure=_structure(system),
         supply={name: [np.array(t[..., periods]) for t in tables] for name, tables in _supply_side(system).items()},
+        user_model=digest_of_user_model(system),
     )

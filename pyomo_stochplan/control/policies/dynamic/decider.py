@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._tolerances import PLAN_ERROR
-from pyomo_stochplan.blocks.models import STEERING
+from pyomo_stochplan.blocks.customizing import STEERING
 from pyomo_stochplan.control.policies.decider import Decider
 from pyomo_stochplan.control.policies.dynamic.assumptions import Assumptions
 from pyomo_stochplan.control.policies.dynamic.part_policy import PartDecider, PartPolicy, check_status
@@ -18,7 +18,7 @@ from pyomo_stochplan.control.policies.dynamic.state_layout import StateLayout
 from pyomo_stochplan.control.system.state import SystemState
 from pyomo_stochplan.control.system.step import Decisions
 from pyomo_stochplan.control.system.system import System
-from pyomo_stochplan.control.system.user_terms import BoundTerms, PeriodTerms
+from pyomo_stochplan.control.system.user_terms import BoundTerms
 from pyomo_stochplan.errors import InfeasibleError, InputError
 from pyomo_stochplan.results.plan import tidy
 from pyomo_stochplan.results.user_terms import UserTerms
@@ -131,5 +131,5 @@ class DynamicDecider(Decider):
         )
         bound, terms = self._terms[stage], None
         if bound is not None:
-            terms = PeriodTerms(bound, controls.planned[stage] @ table, bound.weights.get(0, {}).get(0, {}))
+            terms = bound.period(0, controls.planned[stage] @ table)
         return Decisions(orders, self._kept(stage, table), terms, self._missed(stage, table, state))

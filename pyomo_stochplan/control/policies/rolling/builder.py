@@ -14,16 +14,23 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._workers import PYOMO_LOCK
 from pyomo_stochplan.blocks.base import Build
+from pyomo_stochplan.blocks.customizing import Customize, apply_customize, whole_customize
 from pyomo_stochplan.blocks.formulation.lot_limits import HEADROOM, LEAST_HEADROOM, size_limits
-from pyomo_stochplan.blocks.models import Customize, apply_customize, model_of
+from pyomo_stochplan.blocks.models import model_of
+from pyomo_stochplan.blocks.problem_block import ProblemBlockData
+from pyomo_stochplan.blocks.readout.meaning import BlockMeaning, distinct_notices, probe_meaning
 from pyomo_stochplan.control.policies.rolling.signature import signature
 from pyomo_stochplan.control.policies.rolling.window import Window
 from pyomo_stochplan.control.system.state import SystemState
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.demand.base import Demand
+from pyomo_stochplan.problems.chain import customizations_of
+from pyomo_stochplan.results.plan import warn_user
 
 TANGENTS = 40
 """Under random demand a window's convex costs are not refined, since its LP must be the same for every path."""
+_COMPARISONS = 26
+"""So many of the first windows are each compared with the one before."""
 _KEPT = 64
 """The number of windows and of solvers that are kept, for a single stock."""
 Value = TypeVar("Value")
@@ -52,10 +59,16 @@ class WindowBuilder:
     Attributes:
         headroom: The factor by which the big Ms exceed what the problem alone could need.
         repeats: Whether all the windows of one length are the same.
+        notices: What the windows lose of the user's model.
     """
 
     def __init__(self, system: System, length: int, step: int, customize: Customize | None) -> None:
-        self._system, self._length, self._step, self._customize = system, length, step, customize
+        self._system, self._length, self._step = system, length, step
+        self._has_own = customize is not None
+        self._customize = customize = whole_customize(system.problem, customize)
+        self.notices: frozenset[str] = frozenset()
+        self._meaning: BlockMeaning | None = None
+        self._comparisons = _COMPARISONS
         self._alike = system.stationary and all(demand.independent for demand in system.demands)
         self.repeats = self._alike and customize is None
         self.headroom = LEAST_HEADROOM if customize is None else HEADROOM
@@ -92,13 +105,38 @@ class WindowBuilder:
         size_limits(model.plan.as_sites(), self.headroom)
         return model
 
+    def _apply(self, customize: Customize, block: ProblemBlockData) -> None:
+        """Let the user's function edit a window, and see whether it loses anything of the window before."""
+        earlier, start = self._meaning, block.periods.first()
+        try:
+            apply_customize(customize, block)
+        except (KeyError, IndexError):
+            if earlier is not None and self._comparisons and start > earlier.first:
+                for notice in earlier.notices_of_a_failure(start):
+                    warn_user(notice)
+            raise
+        if not self._comparisons or self._step >= self._system.periods:
+            return
+        self._meaning = meaning = BlockMeaning(block)
+        notices = list(meaning.notices_of_its_own())
+        is_problems_own = bool(customizations_of(self._system.problem))
+        # A window shows no link that is longer than itself, or that only joins it to the next.
+        if earlier is None and (is_problems_own or meaning.has_gaps or self._step == self._length or start > 1):
+            # A policy's own function is written for windows, so it may mean a row for the end of each.
+            notices += probe_meaning(self._system.problem, customize, self._step, with_ends=not self._has_own)
+            self._comparisons = 0
+        elif earlier is not None and start > earlier.first:
+            notices += earlier.notices_beside(meaning, with_ends=False)
+            self._comparisons -= 1
+        self.notices |= set(distinct_notices(notices))
+
     def _build(self, start: int, stop: int, demands: Sequence[Demand], afresh: bool) -> Window:
         with PYOMO_LOCK, PauseGC():
             model = self._model(start, stop, demands)
             compile_it = partial(Window, self._system, model, self._step, self._customize is not None)
             if self._customize is None:
                 return compile_it()
-            apply_customize(self._customize, model.plan)
+            self._apply(self._customize, model.plan)
             if afresh or not self._alike or (said := signature(model)) is None:
                 return compile_it()
             key = stop - start, self._is_final(stop), self.headroom, min(start, self._start_up), said

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._tolerances import DEFAULT_GAP
-from pyomo_stochplan.blocks.models import STEERING, Customize
+from pyomo_stochplan.blocks.customizing import STEERING, Customize
 from pyomo_stochplan.control.policies.decider import Decider, observations
 from pyomo_stochplan.control.policies.rolling.builder import RecentValues, WindowBuilder
 from pyomo_stochplan.control.policies.rolling.decomposed import DecomposedWindows
@@ -24,6 +24,7 @@ from pyomo_stochplan.engine.parametric.cases import NoSolution, Parametric
 from pyomo_stochplan.engine.parametric.regions import Moving
 from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.errors import InfeasibleError, InputError, SolveError
+from pyomo_stochplan.problems.chain import customizations_of
 from pyomo_stochplan.solving.general.big_m import WIDENINGS
 
 _PATHS_WORTH_SPLITTING = 16
@@ -66,7 +67,8 @@ class RollingDecider(Decider):
         _check_lengths(system, window, step)
         self._start = system.today or 0
         self._system, self._length, self._step, self._settings = system, window, step, settings
-        self._windows, self._customized = WindowBuilder(system, window, step, customize), customize is not None
+        self._windows = WindowBuilder(system, window, step, customize)
+        self._customized = customize is not None or bool(customizations_of(system.problem))
         self._solvers: RecentValues[Parametric] = RecentValues(system)
         self._decomposed = DecomposedWindows(settings, step, self._customized)
         self._sized: set[bytes] = set()
@@ -74,10 +76,10 @@ class RollingDecider(Decider):
         self._demand_is_known = bool(system.by_site("certain").all())
         self.remembers, self.may_keep_back = (
             step > 1,
-            bool(system.draws) or customize is not None or system.loses is not None,
+            bool(system.draws) or self._customized or system.loses is not None,
         )
         self._progress: RunningTerms | None = None
-        if customize is not None:
+        if self._customized:
             bound = self._windows.at(opening_state(system, t=self._start))[0].readings.bound
             if bound is not None:
                 self.carried, self.initial = bound.terms.carried, bound.terms.initial
@@ -92,8 +94,9 @@ class RollingDecider(Decider):
             raise InputError(
                 f"customize must carry the same values in every window, {change} (see the window from period {period})"
             )
+        self.notices |= self._windows.notices
         if readings.steered:
-            self.notices = frozenset([STEERING])
+            self.notices |= {STEERING}
 
     def _answers(self, window: Window, state: SystemState, moving: Moving, values: Array) -> tuple[Array, Array]:
         """The window's outputs by path, and whether each path's search ended short of its gap."""

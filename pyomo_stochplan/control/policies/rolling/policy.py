@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_stochplan._checks import Array, assign, number, whole
+from pyomo_stochplan._checks import Array, assign, function_of_block, number, whole
 from pyomo_stochplan.control.policies.rolling.decider import RollingDecider
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.engine.settings import Settings
@@ -57,8 +57,7 @@ class RollingHorizon(GivesOrders):
             assign(self, time_limit=number(self.time_limit, "time_limit", positive=True))
         if self.step > self.window:
             raise InputError(f"step ({self.step}) must not exceed window ({self.window})")
-        if self.customize is not None and not callable(self.customize):
-            raise InputError(f"customize must be a function of a block, not {self.customize!r:.60}")
+        function_of_block(self.customize)
 
 
 def warn_of_unconditioned(

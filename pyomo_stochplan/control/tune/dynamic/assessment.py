@@ -172,7 +172,8 @@ class Assessor:
     def _stages_have_true_costs(self) -> bool:
         system = self._system
         by_tangents = system.deviation_costs or any(data.cost_functions for data in system.data)
-        return not (by_tangents or self._model.steered or (self._options.warmup and not system.endless))
+        settles = any(terms is not None and terms.conditions for terms in self._model.terms)
+        return not (by_tangents or settles or self._model.steered or (self._options.warmup and not system.endless))
 
     def assess(self, controls: Controls, training: Training, with_service: bool, hurried: bool) -> Assessment:
         """How the policy of a training does. In a hurry, fewer paths are run."""

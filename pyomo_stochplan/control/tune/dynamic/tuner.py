@@ -12,7 +12,7 @@ import pandas as pd
 
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan._threads import one_thread
-from pyomo_stochplan.blocks.models import STEERING
+from pyomo_stochplan.blocks.customizing import STEERING, whole_customize
 from pyomo_stochplan.control.evaluate.exact import endless
 from pyomo_stochplan.control.options import RunOptions
 from pyomo_stochplan.control.policies.dynamic.decider import Controls
@@ -244,4 +244,4 @@ def tune_dynamic(problem: NetworkProblem, options: RunOptions) -> DynamicPolicy:
         check_warmup(options.warmup, system)
     with progress("Training", unit="step") as done, one_thread():
         clock = TrainingClock(options.time_limit, done)
-        return _Tuner(staged_model(system, options.customize), options, clock).policy()
+        return _Tuner(staged_model(system, whole_customize(problem, options.customize)), options, clock).policy()

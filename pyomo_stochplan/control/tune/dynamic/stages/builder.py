@@ -15,11 +15,10 @@ from scipy import sparse
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._tolerances import SUM_ERROR
 from pyomo_stochplan.control.policies.dynamic.decider import SoftRow
+from pyomo_stochplan.control.policies.period_model import FIGURES, Forms, PeriodModel
 from pyomo_stochplan.control.tune.dynamic.stages.demand_cells import Law
-from pyomo_stochplan.control.tune.dynamic.stages.period_model import FIGURES, Forms, PeriodModel
 from pyomo_stochplan.control.tune.dynamic.stages.shared_data import SharedData
 from pyomo_stochplan.errors import UnsupportedError
-from pyomo_stochplan.results.user_terms import AFTER_DEMAND
 
 _MUST_HOLD, _KNOWN_LIMIT, _RANDOM_FLOOR = 1e3, 1e2, 1e1
 """What it costs to miss a row by a typical quantity, in multiples of the dearest decision."""
@@ -124,27 +123,14 @@ class StageBuilder:
         settled, on_demand, on_shortage = self._split(forms)
         return settled + np.outer(on_demand @ self._mean, self._one) + on_shortage @ self._short
 
-    def _terms(self, kind: str) -> Forms:
-        """Some rows of the user's terms, with what is observed in operation."""
-        system, terms, planned = self._shared.system, self._period_model.terms, self._period_model.planned
-        forms = Forms(*(np.array(part) for part in planned))
-        if terms is None:
-            return forms
-        weights = terms.weights[0, 0].toarray().T if terms.weights else ()
-        for (observed, key), column in zip(terms.observed, weights):
-            if observed == "orders":
-                forms.decisions[:, system.routes.index(key)] += column
-            elif observed == "carried":
-                forms.carried[:, terms.carried.index(key)] += column
-            else:
-                forms.figures[:, (*AFTER_DEMAND, "opening").index(observed), system.stock_index[key]] += column
-        return Forms(*(part[terms.rows(kind)] for part in forms))
-
     def _add_flows(self) -> None:
         system, terms = self._shared.system, self._period_model.terms
         if terms is None or not terms.flows:
             return
-        flows, stocks = self._terms("flows"), [system.stock_index[stock] for stock in terms.flows]
+        flows, stocks = (
+            self._period_model.with_observed(self._shared.system, "flows"),
+            [system.stock_index[stock] for stock in terms.flows],
+        )
         if (self._split(flows)[2] * ~self._shared.decides_shortage).any():
             raise UnsupportedError(
                 "a DynamicPolicy cannot move goods in amounts that depend on the same period's shortage: let inflow "
@@ -276,7 +262,9 @@ class StageBuilder:
             after[layout.due[:, ahead]] = self._due(np.full(len(stocks), ahead + 1))
         by_shortage[layout.backlogs, stocks] = 1
         places = layout.carried
-        after[places], by_demand[places], by_shortage[places] = self._split(self._terms("carried"))
+        after[places], by_demand[places], by_shortage[places] = self._split(
+            self._period_model.with_observed(self._shared.system, "carried")
+        )
         waiting = np.flatnonzero(by_shortage[places].any(axis=0) & ~layout.loses & ~shared.decides_shortage)
         if len(waiting):
             raise UnsupportedError(

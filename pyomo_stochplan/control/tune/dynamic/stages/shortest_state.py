@@ -8,8 +8,8 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.control.policies.dynamic.state_layout import StateLayout
+from pyomo_stochplan.control.policies.period_model import FIGURES, PeriodModel
 from pyomo_stochplan.control.system.system import System
-from pyomo_stochplan.control.tune.dynamic.stages.period_model import FIGURES, PeriodModel
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.results.user_terms import CarriedKey
 

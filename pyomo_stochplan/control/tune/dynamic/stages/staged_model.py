@@ -12,27 +12,29 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan._progress import progress
 from pyomo_stochplan._tolerances import NOTHING
-from pyomo_stochplan.blocks.models import Customize
+from pyomo_stochplan.blocks.customizing import Customize
+from pyomo_stochplan.blocks.readout.meaning import probe_meaning
 from pyomo_stochplan.control.policies.dynamic.assumptions import assumptions_of
 from pyomo_stochplan.control.policies.dynamic.decider import Controls, SoftRow
 from pyomo_stochplan.control.policies.dynamic.part_policy import PartPolicy
+from pyomo_stochplan.control.policies.period_model import PERIODS_COMPARED, PeriodModel, read_period
 from pyomo_stochplan.control.system.state import opening_state
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.control.tune.dynamic.stages.builder import StageBuilder, StageProgram
 from pyomo_stochplan.control.tune.dynamic.stages.demand_cells import Law, law_of
-from pyomo_stochplan.control.tune.dynamic.stages.period_model import USE_ROLLING, PeriodModel, read_period
 from pyomo_stochplan.control.tune.dynamic.stages.shared_data import SharedData
 from pyomo_stochplan.control.tune.dynamic.stages.shortest_state import layout_of
 from pyomo_stochplan.errors import UnsupportedError
-from pyomo_stochplan.problems.derived.features import CORE, FREIGHT, NETWORK, SELLING, Support, named
+from pyomo_stochplan.problems.derived.features import CORE, CUSTOMIZE, FREIGHT, NETWORK, SELLING, Support, named
+from pyomo_stochplan.results.plan import warn_user
 from pyomo_stochplan.results.user_terms import UserTerms
 
 _NOT_CONVEX = named(
     PlanningProblem="strategy", Source="setup_cost setup_time min_lot lot_multiple", Shipping="fixed_cost truck_size"
 )
-SUPPORT = Support(NETWORK, (CORE | SELLING | FREIGHT) - _NOT_CONVEX, _NOT_CONVEX)
+SUPPORT = Support(NETWORK, (CORE | SELLING | FREIGHT | CUSTOMIZE) - _NOT_CONVEX, _NOT_CONVEX)
+USE_ROLLING = "Use RollingHorizon, or tune a rule such as ReorderPoint"
 _BYTES_PER_STAGE = 25_000
-_PERIODS_COMPARED = 24
 _FARTHEST_START = 10
 """The long run starts no more than so many periods' flow away from no stock."""
 
@@ -98,26 +100,26 @@ def _check(system: System) -> None:
     )
 
 
-def _same(first: PeriodModel, other: PeriodModel) -> bool:
-    def arrays(period_model: PeriodModel) -> list[Array]:
-        weights = (
-            [] if period_model.terms is None else [matrix.toarray() for matrix in period_model.terms.weights.values()]
+def _convex(period_model: PeriodModel) -> PeriodModel:
+    if period_model.integer.any():
+        raise UnsupportedError(
+            f"a DynamicPolicy needs costs that are convex, but {period_model.labels[period_model.integer.argmax()]} is "
+            f"an integer variable, as for a set-up, a truck or a discount. {USE_ROLLING}"
         )
-        bounds = (period_model.low, period_model.high, period_model.floors, period_model.ceilings)
-        return [*period_model.cost, *period_model.rows, *period_model.planned, *bounds, *weights]
-
-    return len(arrays(first)) == len(arrays(other)) and all(map(np.array_equal, arrays(first), arrays(other)))
+    return period_model
 
 
 def _period_models(system: System, customize: Customize | None) -> list[PeriodModel]:
     if system.stationary and customize is None:
-        return [read_period(system, 0, None)] * (1 if system.endless else system.periods)
-    periods, period_models = min(system.periods, _PERIODS_COMPARED) if system.endless else system.periods, []
+        return [_convex(read_period(system, 0, None))] * (1 if system.endless else system.periods)
+    periods, period_models = min(system.periods, PERIODS_COMPARED) if system.endless else system.periods, []
+    for notice in [] if customize is None else probe_meaning(system.problem, customize):
+        warn_user(notice)
     with progress("Building", periods, "period") as done:
         for t in range(periods):
-            period_models.append(read_period(system, t, customize))
+            period_models.append(_convex(read_period(system, t, customize)))
             done(1)
-    if system.endless and not all(_same(period_models[0], period_model) for period_model in period_models):
+    if system.endless and not all(period_model.digest == period_models[0].digest for period_model in period_models):
         raise UnsupportedError("customize makes the periods differ from each other, so there is no steady state")
     return period_models[:1] if system.endless else period_models
 

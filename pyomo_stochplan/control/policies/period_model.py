@@ -5,32 +5,38 @@ The block's rows and costs about stock are left out: they describe a plan that i
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
 from pyomo.repn import generate_standard_repn
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._tolerances import PLAN_ERROR, SUM_ERROR
+from pyomo_stochplan._workers import PYOMO_LOCK
 from pyomo_stochplan.blocks.base import Build, entries, resting_value
+from pyomo_stochplan.blocks.customizing import Customize, apply_customize, whole_customize
 from pyomo_stochplan.blocks.formulation.curves import UserCost
-from pyomo_stochplan.blocks.models import Customize, apply_customize, model_of
+from pyomo_stochplan.blocks.models import model_of_periods
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
 from pyomo_stochplan.blocks.readout.linear_terms import read_terms
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InputError, UnsupportedError
-from pyomo_stochplan.results.user_terms import UserTerms
+from pyomo_stochplan.results.user_terms import AFTER_DEMAND, UserTerms
 from pyomo_stochplan.solving.general.compiled import Compiled
 
 FIGURES = ("inventory", "backlog", "sales", "initial_inventory")
 """The block's variables by stock that the user's components may read."""
-USE_ROLLING = "Use RollingHorizon, or tune a rule such as ReorderPoint"
-_SUPPLY_VARIABLES = ("production", "overtime", "used", "capacity_cost")
+_SUPPLY_VARIABLES = ("production", "setup", "lots", "overtime", "used", "capacity_cost")
 _TANGENTS = 20
+PERIODS_COMPARED = 24
+"""For the long run, a model must be the same in so many periods."""
 
 
 class Forms(NamedTuple):
@@ -53,8 +59,12 @@ class PeriodModel:
         cost: The cost, but for the library's cost of stock and for signing contracts.
         low: The decisions' lower bounds.
         high: Their upper bounds.
+        integer: Whether each is a whole number.
+        labels: Their names.
+        setups: By route, the place of its set-up among the decisions; -1 for none.
         rows: Each must not be negative.
         names: The constraint that each row comes from.
+        is_users: By row, whether the user has added it or edited it.
         floors: By stock, the bound that the user has put under `inventory`.
         ceilings: By stock, the bound above `inventory`.
         terms: The user's flows, charges and carried values; `None` if there are none.
@@ -65,26 +75,62 @@ class PeriodModel:
     cost: Forms
     low: Array
     high: Array
+    integer: Array
+    labels: list[str]
+    setups: Array
     rows: Forms
     names: list[str]
+    is_users: Array
     floors: Array
     ceilings: Array
     terms: UserTerms | None
     planned: Forms
     steered: bool
 
+    def with_observed(self, system: System, kind: str) -> Forms:
+        """One group of rows of the user's terms, with what operation observes. Settled variables are as planned."""
+        terms, forms = self.terms, Forms(*(np.array(part) for part in self.planned))
+        if terms is None:
+            return forms
+        weights = terms.weights[0, 0].toarray().T if terms.weights else ()
+        for (observed, key), column in zip(terms.observed, weights):
+            if observed == "orders":
+                forms.decisions[:, system.routes.index(key)] += column
+            elif observed == "carried":
+                forms.carried[:, terms.carried.index(key)] += column
+            elif observed != "adjustment":
+                forms.figures[:, (*AFTER_DEMAND, "opening").index(observed), system.stock_index[key]] += column
+        return Forms(*(part[terms.rows(kind)] for part in forms))
 
-def _open_block(system: System, t: int, customized: bool) -> pyo.ConcreteModel:
+    @cached_property
+    def digest(self) -> bytes:
+        """Equal for the models of two periods that say the same."""
+        weights = (
+            [] if self.terms is None else [self.terms.settled, *(w.toarray() for w in self.terms.weights.values())]
+        )
+        bounds = self.low, self.high, self.integer, self.floors, self.ceilings
+        arrays = (*self.cost, *self.rows, *self.planned, *bounds, *weights)
+        observed = repr(() if self.terms is None else (self.terms.observed, self.terms.flows, self.terms.charges))
+        return hashlib.blake2b(observed.encode() + b"".join((array + 0.0).tobytes() for array in arrays)).digest()
+
+
+def _open_block(system: System, t: int, customized: bool, largest_order: float | None) -> pyo.ConcreteModel:
     """The model of period t, counted from 0, in which orders may arrive later."""
-    demands = [demand.after(t) for demand in system.demands]
-    by_site = {name: demands[stocks] for name, stocks in zip(system.network.sites, system.site_stocks)}
     tangents = _TANGENTS if system.deviation_costs or any(data.cost_functions for data in system.data) else 1
-    model = model_of(system.problem, Build(tangents, t, t + 1, False, by_site, nested=True, sealed=not customized))
+    how = Build(tangents, final=False, sealed=not customized)
+    model = model_of_periods(system.problem, t, t + 1, how, true_demand=largest_order is None)
     for order in _orders(model.plan):
         order.setub(None)
-    for lane in model.plan.as_transports():  # a shipment has no fixed cost here, so it needs no switch
-        for row in entries(lane.block, "needs_shipment").values():
-            row.deactivate()
+    for site in model.plan.as_sites() if largest_order is not None else ():
+        for index, setup in site.block.setup.items():
+            setup.setub(1)
+            site.block.max_lot[index] = largest_order
+    for lane in model.plan.as_transports():
+        for period, row in entries(lane.block, "needs_shipment").items():
+            if largest_order is None:  # a shipment has no fixed cost then, so it needs no switch
+                row.deactivate()
+            else:
+                lane.block.max_load[period] = largest_order * lane.terms.usage.sum()
     return model
 
 
@@ -117,8 +163,25 @@ class _LibraryComponents:
                         if name in FIGURES:
                             self.figures[id(variable)] = FIGURES.index(name), stock, variable
         self.bounds = {key: variable.bounds for key, (_, _, variable) in self.figures.items()}
+        self._relations = {id(row): row.expr for row in block.component_data_objects(pyo.Constraint)}
+        self._supply_side = [
+            *(entry for each in block.component_objects(pyo.Param) if each.mutable for entry in each.values()),
+            *(variable for variable in block.component_data_objects(pyo.Var) if id(variable) not in self.variables),
+        ]
+        self._as_built = self._limits()
         self.cost = generate_standard_repn(block.cost, quadratic=False)
         self.balances = [row for site in block.as_sites() for row in site.block.balance.values()]
+
+    def _limits(self) -> list[object]:
+        return [(each.value, each.bounds) if isinstance(each, VarData) else each.value for each in self._supply_side]
+
+    @cached_property
+    def _limits_are_edited(self) -> bool:
+        return self._limits() != self._as_built
+
+    def is_edited(self, row: ConstraintData) -> bool:
+        """Whether one of the library's rows may have changed: itself, or any capacity or bound on the supply side."""
+        return self._relations.get(id(row)) is not row.expr or self._limits_are_edited
 
 
 def _wider_tangents(block: ProblemBlockData) -> list[object]:
@@ -169,8 +232,8 @@ class _FormReader:
         read = self._hidden[matrix[:, self._hidden].any(axis=0)]
         if len(read):
             raise UnsupportedError(
-                f"customize reads {self._compiled.variables[read[0]].name}, which only a plan has. A DynamicPolicy "
-                f"knows these figures of a stock: {', '.join(FIGURES)}"
+                f"customize reads {self._compiled.variables[read[0]].name}, which only a plan has. A rule or a "
+                f"DynamicPolicy knows these figures of a stock: {', '.join(FIGURES)}. Use RollingHorizon"
             )
         padded = np.pad(matrix, ((0, 0), (0, 1)))
         return Forms(padded[:, self.decisions], padded[:, self._figures], padded[:, self._carried], constant)
@@ -201,19 +264,22 @@ def _edited_bounds(library: _LibraryComponents, holder: pyo.Block, stocks: int) 
     return floors, ceilings
 
 
-def _rows(compiled: Compiled, kept: Array) -> tuple[Array, Array, list[str]]:
-    """Each side of some constraints, as a function that must not be negative."""
+def _rows(compiled: Compiled, kept: Array) -> tuple[Array, Array, Array]:
+    """Each side of some constraints, as a function that must not be negative; and the row that it comes from."""
     program, rows = compiled.program, np.flatnonzero(kept)
     matrix = program.matrix.tocsr()[rows].toarray()
     low, high = program.low[program.columns + rows], program.high[program.columns + rows]
     above, below = np.isfinite(low), np.isfinite(high)
-    names = [compiled.constraints[row].name.removeprefix("plan.") for row in (*rows[above], *rows[below])]
-    return np.vstack([matrix[above], -matrix[below]]), np.append(-low[above], high[below]), names
+    return (
+        np.vstack([matrix[above], -matrix[below]]),
+        np.append(-low[above], high[below]),
+        np.append(rows[above], rows[below]),
+    )
 
 
-def read_period(system: System, t: int, customize: Customize | None) -> PeriodModel:
-    """The model of period t, counted from 0."""
-    model = _open_block(system, t, customize is not None)
+def read_period(system: System, t: int, customize: Customize | None, largest_order: float | None = None) -> PeriodModel:
+    """The model of period t, counted from 0. Set-ups and shipments are tied to orders if a `largest_order` is given."""
+    model = _open_block(system, t, customize is not None, largest_order)
     block, stocks = model.plan, len(system.stocks)
     library, orders = _LibraryComponents(system, block), _orders(block)
     if customize is not None:
@@ -236,19 +302,21 @@ def read_period(system: System, t: int, customize: Customize | None) -> PeriodMo
     low, high = program.low[splitter.decisions], program.high[splitter.decisions]
     if (splitter.decisions < 0).any():
         raise UnsupportedError("customize fixes an order and multiplies variables: set the order's bounds instead")
-    whole = splitter.decisions[program.integer[splitter.decisions] & (low < high)]
-    if len(whole):
-        raise UnsupportedError(
-            f"a DynamicPolicy needs costs that are convex, but {compiled.variables[whole[0]].name} is an integer "
-            f"variable, as for a set-up, a truck or a discount. {USE_ROLLING}"
-        )
-
+    integer = program.integer[splitter.decisions] & (low < high)
     sizes = abs(program.matrix).tocsr()
     charged = np.isin(np.arange(program.columns), compiled.columns(library.charged_deviations))
     ours = [id(row) in library.constraints or row.parent_component() is model.tangents for row in compiled.constraints]
     dropped = np.array(ours) & (sizes @ splitter.about_stock > 0) & (sizes @ charged == 0)
     dropped[compiled.rows([model.columns])] = True
-    matrix, constant, names = _rows(compiled, ~dropped)
+    if largest_order is not None:  # a given order needs no model of what it costs
+        dropped |= np.array(
+            [row.parent_block().parent_component().local_name == "tiers" for row in compiled.constraints]
+        )
+    matrix, constant, sources = _rows(compiled, ~dropped)
+    setups = [
+        entries(site.block, "setup").get((*route, t + 1)) for site in block.as_sites() for route in site.data.routes
+    ]
+    places = {column: place for place, column in enumerate(splitter.decisions.tolist())}
     built = _linear(compiled, library.cost.linear_vars, np.array([library.cost.linear_coefs], dtype=float))[0]
     cost = program.cost - built * splitter.about_stock
     cost[np.abs(cost) < SUM_ERROR * np.abs(built)] = 0
@@ -259,7 +327,16 @@ def read_period(system: System, t: int, customize: Customize | None) -> PeriodMo
         low=low,
         high=high,
         rows=splitter.forms(matrix, constant),
-        names=names,
+        integer=integer,
+        labels=[compiled.variables[column].name for column in splitter.decisions],
+        setups=np.array(
+            [places.get(column, -1) for column in compiled.columns([*setups, *[None] * (len(orders) - len(setups))])],
+            dtype=int,
+        ),
+        names=[compiled.constraints[row].name.removeprefix("plan.") for row in sources],
+        is_users=np.array(
+            [not ours[row] or library.is_edited(compiled.constraints[row]) for row in sources], dtype=bool
+        ),
         floors=floors,
         ceilings=ceilings,
         terms=read.terms if has_terms else None,
@@ -270,3 +347,19 @@ def read_period(system: System, t: int, customize: Customize | None) -> PeriodMo
 
 def _inventories(library: _LibraryComponents) -> list[VarData]:
     return [variable for kind, _, variable in library.figures.values() if FIGURES[kind] == "inventory"]
+
+
+def digest_of_user_model(system: System) -> str:
+    """Equal for two problems whose own `customize` functions say the same in each period; empty without any."""
+    if (customize := whole_customize(system.problem)) is None:
+        return ""
+    digest, last = hashlib.blake2b(digest_size=16), b""
+    for t in range(min(system.periods, PERIODS_COMPARED) if system.endless else system.periods):
+        with PYOMO_LOCK:
+            model = read_period(system, t, customize)
+        rows = Forms(*(part[model.is_users] for part in model.rows))
+        nothing = Forms(*(part[:0] for part in model.cost))
+        # Only the changes count, so that a model which is the same in every period fits any horizon.
+        if (said := replace(model, rows=rows, cost=nothing).digest) != last:
+            digest.update(repr(t).encode() + (last := said))
+    return digest.hexdigest()
