@@ -73,7 +73,7 @@ def _problem(
 @click.argument("history", type=options.INPUT)
 @click.option("--periods", type=options.COUNT, default=12, help="The number of periods to plan.")
 @options.supply_options
-@click.option("--open-orders", type=options.INPUT, help="A list of item, due date and quantity of what is on order.")
+@click.option("--open-orders", type=options.INPUT, help="A list of item, due date and quantity; or the last plan.")
 @click.option("--open-order-columns", nargs=3, metavar="DUE ITEM QUANTITY", help="The names of that list's columns.")
 @options.output_options
 @click.option("--save", type=options.OUTPUT, help="Save the fitted problem (.toml or .json), for solve and simulate.")
@@ -102,7 +102,8 @@ def plan(
     lead_time, usage, setup_cost, setup_time, min_lot, lot_multiple, price, lost_sale_cost, salvage_value,
     min_inventory. Usual names such as On hand, MOQ and Pack size are understood.
 
-    --out gets production.csv, inventory.csv and fit.csv; or, as a workbook, the plan by item and period first.
+    --out gets production.csv, inventory.csv and fit.csv; or, as a workbook, the plan by item and period first. Next
+    period, give that production.csv or workbook as --open-orders: what was released and has not arrived counts.
 
     \b
     Example:
@@ -112,6 +113,7 @@ def plan(
     click.get_current_context().with_resource(PauseGC())
     from pyomo_stochplan.cli.inputs import Inputs
     from pyomo_stochplan.cli.output import deliver, keep_inputs
+    from pyomo_stochplan.files.history.earlier_plan import receipts_table
 
     if open_order_columns and open_orders is None:
         raise click.UsageError("--open-order-columns needs --open-orders.")
@@ -131,6 +133,9 @@ def plan(
         result = sp.solve(problem, **solving)
     heading += f"Period 1 of the plan is {inputs.first_period()}.\n\n"
     tables = {"production": result.production, "inventory": result.inventory, "fit": demands.table}
+    # Next period's plan reads these beside production.csv, so a file from an earlier run must not stay as it is.
+    if open_orders is not None or (out is not None and (out / "open_orders.csv").is_file()):
+        tables["open_orders"] = receipts_table(problem)
     deliver(result, tables, out, report, files, heading)
 
 

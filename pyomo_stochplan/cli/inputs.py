@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,13 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_stochplan._paths import is_workbook
 from pyomo_stochplan.cli.messages import warn
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.files.cells.opening import read_sheet
 from pyomo_stochplan.files.cells.sheet import Sheet
 from pyomo_stochplan.files.detect.periods import following, length_of
+from pyomo_stochplan.files.history.earlier_plan import is_earlier_plan, read_earlier_plan
 from pyomo_stochplan.files.history.item_table import read_item_table
-from pyomo_stochplan.files.history.open_orders import read_open_orders
+from pyomo_stochplan.files.history.open_orders import OpenOrders, read_open_orders
 from pyomo_stochplan.files.history.read import ReadingOptions, read_with_notes
 from pyomo_stochplan.files.wording import amount, counted, some
 
@@ -87,10 +90,10 @@ class Inputs:
         calendar = self.calendar(1)
         return "the one that follows" if calendar is None else str(calendar[0])
 
-    def _sheet(self, path: Path, *, needs_data: bool = True) -> Sheet:
+    def _sheet(self, path: Path, title: str | None = None, *, needs_data: bool = True) -> Sheet:
         options = self._options
         return read_sheet(
-            path, None, options.encoding, None, options.max_megabytes, options.spelling, needs_data=needs_data
+            path, title, options.encoding, None, options.max_megabytes, options.spelling, needs_data=needs_data
         )
 
     def _as_in_history(self, names: pd.Index, path: Path) -> pd.Index:
@@ -120,15 +123,33 @@ class Inputs:
         wanted = table.columns.union(list(defaults), sort=False)
         return table.reindex(index=items, columns=wanted).fillna(dict(defaults))
 
+    def _earlier_plan(self, path: Path, horizon: int) -> OpenOrders | None:
+        """The open orders in a `production.csv` or a workbook that `plan` wrote; `None` for any other file."""
+
+        def table(file: Path, title: str) -> Sheet | None:
+            if not is_workbook(path):
+                return self._sheet(file, needs_data=False) if file.is_file() else None
+            with contextlib.suppress(InputError):  # it has no such sheet
+                return self._sheet(path, title, needs_data=False)
+            return None
+
+        production = table(path, "production")
+        if production is None or not is_earlier_plan(production):
+            return None
+        older = table(path.with_name("open_orders.csv"), "open_orders")
+        return read_earlier_plan(production, older, self.history.index, horizon)
+
     def receipts(self, path: Path | None, horizon: int, columns: Sequence[str] | None) -> dict[str, dict[int, float]]:
         """For each item that has open orders, the quantity that arrives in each period of the plan."""
         if path is None:
             return {}
-        sheet = self._sheet(path, needs_data=False)
-        if len(sheet) < 2:
-            self.notes.append(f"Read {path.name}: it has no orders.")
-            return {}
-        orders, read = read_open_orders(sheet, self.history.index, horizon, self._key, columns)
+        if (found := None if columns else self._earlier_plan(path, horizon)) is None:
+            sheet = self._sheet(path, needs_data=False)
+            if len(sheet) < 2:
+                self.notes.append(f"Read {path.name}: it has no orders.")
+                return {}
+            found = read_open_orders(sheet, self.history.index, horizon, self._key, columns)
+        orders, read = found
         orders["item"] = self._as_in_history(pd.Index(orders["item"]), path)
         orders = orders[orders["item"].isin(self.history.columns)]
         receipts: dict[str, dict[int, float]] = {}
