@@ -18,6 +18,7 @@ nav:
       - guides/choosing-a-policy.md
       - guides/fit-and-backtest.md
       - guides/tables-and-dates.md
+      - guides/week-to-week.md
       - guides/plots-and-reports.md
       - guides/solver-control.md
       - guides/extending.md
@@ -39,6 +40,7 @@ nav:
       - reference/command-line.md
       - reference/history-files.md
       - reference/file-format.md
+      - reference/policy-files.md
   - architecture.md
   - benchmarks.md
   - calibration.md

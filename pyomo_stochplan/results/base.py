@@ -63,6 +63,11 @@ class Printable:
         return f"<div>{''.join(parts)}</div>"
 
 
+def constant_of(result: Result) -> float:
+    """The part of a result's objective that no decision changes."""
+    return result._constant
+
+
 def lines_of(result: Printable) -> list[str]:
     """The title and the headline facts that a result prints."""
     return result._lines()

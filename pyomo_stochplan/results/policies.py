@@ -55,7 +55,7 @@ def dated_levels(levels: Iterable[float], calendar: Calendar) -> DatedLevels:
 def _level_by_date(series: Any, field: str) -> Any:
     """The levels of a Series whose labels are dates. Labels that make no calendar only give the order."""
     series = in_period_order(series, field)
-    levels, labels = _level(series.tolist(), field), series.index
+    levels, labels = checked_level(series.tolist(), field), series.index
     try:
         calendar = as_calendar(labels, len(levels))
     except InputError:
@@ -63,18 +63,18 @@ def _level_by_date(series: Any, field: str) -> Any:
     return levels if calendar is None else dated_levels(levels, calendar)
 
 
-def _level(value: Any, field: str) -> Any:
+def checked_level(value: Any, field: str) -> Any:
     """A checked level, where minus infinity means never."""
     if has_date_labels(value) and not any(is_sequence(entry) for entry in value):
         return _level_by_date(value, field)
     if text_index(value) and not any(is_sequence(entry) for entry in value):
-        by_label = LabelledLevels({key: _level(entry, f"{field} for {key!r}") for key, entry in value.items()})
-        by_label.by_period = _level(in_period_order(value, field).tolist(), field)
+        by_label = LabelledLevels({key: checked_level(entry, f"{field} for {key!r}") for key, entry in value.items()})
+        by_label.by_period = checked_level(in_period_order(value, field).tolist(), field)
         return by_label
     if isinstance(value, LabelledLevels | DatedLevels):
         return value
     if isinstance(value, Mapping) or text_index(value):
-        return FrozenDict({key: _level(entry, f"{field} for {key!r}") for key, entry in value.items()})
+        return FrozenDict({key: checked_level(entry, f"{field} for {key!r}") for key, entry in value.items()})
     entries = list(in_period_order(value, field)) if is_sequence(value) else [value]
     never = [isinstance(entry, float) and entry == -math.inf for entry in entries]
     finite = [0 if skip else entry for skip, entry in zip(never, entries)]
@@ -101,7 +101,9 @@ class OrderingRule(GivesOrders):
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            assign(self, **{field.name: _level(getattr(self, field.name), f"{type(self).__name__} {field.name}")})
+            assign(
+                self, **{field.name: checked_level(getattr(self, field.name), f"{type(self).__name__} {field.name}")}
+            )
 
     def _check_order(self, lower: str, upper: str) -> None:
         if _exceeds(getattr(self, lower), getattr(self, upper)):

@@ -1,4 +1,4 @@
-"""Saving problems as TOML, JSON or a workbook, and loading them."""
+"""Saving problems and policies as TOML, JSON or a workbook, and loading them."""
 
 from __future__ import annotations
 
@@ -29,6 +29,7 @@ from pyomo_stochplan.files.problems.schema import (
 )
 from pyomo_stochplan.files.problems.table_files import load_tables
 from pyomo_stochplan.problems.planning import PlanningProblem
+from pyomo_stochplan.results.ordering import GivesOrders
 
 FORMATS = (1, 2)
 _WIDTH = 100
@@ -75,24 +76,42 @@ def _save_workbook(problem: object, file: Path) -> None:
     write_workbook(tables, file, plain=True)
 
 
+def _save_policy(policy: GivesOrders, file: Path) -> None:
+    from pyomo_stochplan.files.policies.kinds import plain_policy  # it needs Pyomo, which is slow to load
+    from pyomo_stochplan.files.policies.plain import as_json
+
+    if file.suffix.lower() not in (".json", ".toml"):
+        hint = ". For a workbook to read, use the plan's to_excel" if hasattr(policy, "production") else ""
+        raise InputError(f"the name of a policy's file must end in .json or .toml, which {file.name!r} does not{hint}")
+    table = plain_policy(policy)
+    write_atomically(file, (as_json(table) + "\n" if _is_json(file) else tomli_w.dumps(table)).encode())
+
+
 def save(problem: object, path: FilePath) -> None:
-    """Write a problem to a file that `load` reads back as an equal problem.
+    """Write a problem, a plan or a policy to a file, from which `load` gives the same again.
 
     The file is replaced in one step: if saving fails, the old one is left as it was.
 
     Args:
-        problem: A problem of any type.
+        problem: A problem of any type; or a plan, an ordering rule, a `RollingHorizon` or a `DynamicPolicy`.
         path: The file. Its name ends in `.toml` or `.json`; or in `.xlsx`, for the sheets of a planning problem's
             `to_tables()`.
 
     Raises:
-        UnsupportedError: The problem holds code: a cost function, or a `Demand` class of your own. Or the file is a
+        UnsupportedError: It holds code: a cost function, a `customize`, or a class of your own. Or the file is a
             workbook, and the problem holds more than cells can.
         OSError: The file cannot be written.
     """
     file = as_path(path)
+    if isinstance(problem, GivesOrders):
+        _save_policy(problem, file)
+        return
+    if callable(problem) and not isinstance(problem, type):
+        raise InputError("save needs a problem or a built-in policy: this is a function, and a file holds no code")
     if not any(kind.__name__ in PROBLEMS for kind in type(problem).__mro__):
-        raise InputError(f"save needs a problem, such as a PlanningProblem, not {type(problem).__name__}")
+        raise InputError(
+            f"save needs a problem, such as a PlanningProblem, or its plan or policy, not {type(problem).__name__}"
+        )
     if is_workbook(file):
         _save_workbook(problem, file)
         return
@@ -123,6 +142,10 @@ def _parse(text: str, as_json: bool) -> Any:
 
 
 def _problem(table: Any) -> Any:
+    if isinstance(table, dict) and "policy" in table and "type" not in table:
+        from pyomo_stochplan.files.policies.kinds import read_policy  # it needs Pyomo, which is slow to load
+
+        return read_policy(table)
     if not isinstance(table, dict) or "format" not in table:
         for key in table if isinstance(table, dict) else ():
             if re.fullmatch("f[ormat]{3,6}", key.casefold()):
@@ -145,7 +168,7 @@ def load(
     decimal: str | None = None,
     dayfirst: bool | None = None,
 ) -> Any:
-    """Read a problem from a file. No code is run: a file can name only this library's own data classes.
+    """Read a problem, a plan or a policy from a file. No code is run: a file can name only this library's own data.
 
     Args:
         path: A `.toml` or `.json` file; or an `.xlsx` workbook or a folder of CSV files, which hold the tables of
@@ -156,7 +179,7 @@ def load(
         dayfirst: Whether 01/02/2027 in a table is the first of February, where that is not clear.
 
     Raises:
-        InputError: The file is not a valid problem. The message gives the place, and the nearest valid key.
+        InputError: The file is not a valid problem or policy. The message gives the place, and the nearest valid key.
         TooLargeError: The file is past the size limit.
         OSError: The file cannot be opened.
     """
