@@ -1,10 +1,13 @@
 """A problem for every kind of policy, and the weekly routine on it."""
 
+import dataclasses
 from functools import cache
 
 import pandas as pd
+import pyomo.environ as pyo
 
 import pyomo_stochplan as sp
+from pyomo_stochplan.results.notices import quietly
 
 WEEKS = 8
 MEANS = [6, 9, 14, 8, 5, 12, 9, 7]
@@ -34,13 +37,24 @@ def two_stages():
 
 def smooth_output(block):
     """Each unit by which output rises costs 2."""
-    import pyomo.environ as pyo
-
     block.rise = pyo.Var(block.periods, within=pyo.NonNegativeReals)
     output = {t: block.production["x", "plant", t] for t in block.periods}
     before = block.carry("output", output, initial=8)
     block.ramp = pyo.Constraint(block.periods, rule=lambda b, t: b.rise[t] >= output[t] - before[t])
     block.charge("ramp", {t: 2 * block.rise[t] for t in block.periods})
+
+
+def house_rules(block):
+    """Output is smoothed and at most 11, and stock above 6 pays rent."""
+    smooth_output(block)
+    block.limit = pyo.Constraint(block.periods, rule=lambda b, t: b.production["x", "plant", t] <= 11)
+    block.over = pyo.Var(block.periods, within=pyo.NonNegativeReals)
+    block.room = pyo.Constraint(block.periods, rule=lambda b, t: b.over[t] >= b.inventory["x", t] - 6)
+    block.charge("rent", {t: 3 * block.over[t] for t in block.periods})
+
+
+def customized():
+    return dataclasses.replace(shop(0), customize=house_rules)
 
 
 def trained(problem, **options):
@@ -49,7 +63,14 @@ def trained(problem, **options):
 
 def _case(problem, policy):
     """A function that makes the problem and its policy, once."""
-    return cache(lambda: (made := problem(), policy(made) if callable(policy) else policy))
+
+    @cache
+    def make():
+        made = problem()
+        with quietly():
+            return made, policy(made) if callable(policy) else policy
+
+    return make
 
 
 def _by_cycle():
@@ -76,6 +97,11 @@ POLICIES = {
     "trained": _case(two_sources, trained),
     "trained in a chain": _case(chain, trained),
     "trained that carries": _case(lambda: shop(0), lambda problem: trained(problem, customize=smooth_output)),
+    "plan that pays rent": _case(lambda: shop(0), lambda problem: sp.solve(problem, customize=house_rules)),
+    "rule under customize": _case(customized, sp.BaseStock(18)),
+    "other plan under customize": _case(customized, lambda problem: sp.solve(shop(0))),
+    "rolling under customize": _case(customized, sp.RollingHorizon(3)),
+    "trained under customize": _case(customized, trained),
 }
 
 

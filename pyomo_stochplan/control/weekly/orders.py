@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.control.policies.fixed_plan import warn_of_other_flows
+from pyomo_stochplan.control.policies.fixed_plan import PlanDecider, warn_of_other_flows
 from pyomo_stochplan.control.policies.rolling.policy import RollingHorizon, warn_of_unconditioned
 from pyomo_stochplan.control.policies.table import bind
 from pyomo_stochplan.control.system.step import Decisions, supply
@@ -65,8 +65,9 @@ def todays_orders(
             updated = update_demand(system, t, past, min(policy.window, system.periods - t))
             warn_of_unconditioned(system, t, state.seen, updated)
         decider = bind(policy, system)
-        # A plan's orders do not depend on what is carried, so its own values will do.
-        state.carried = todays_carried(decider.carried, decider.initial, carried, t, needed=t > 0 and decider.reacts)
+        # The orders of a plan under its own model do not depend on what is carried, so its own values will do.
+        needed = t > 0 and not isinstance(decider, PlanDecider)
+        state.carried = todays_carried(decider.carried, decider.initial, carried, t, needed)
         decisions = decider.decide(state)
         _warn_of_misses(policy, decisions, t + 1)
         for notice in sorted(decider.notices):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 from pyomo_stochplan.control.policies.dynamic.policy import DynamicPolicy
 from pyomo_stochplan.control.policies.rolling.policy import RollingHorizon
 from pyomo_stochplan.errors import InputError, UnsupportedError
 from pyomo_stochplan.files.policies.entries import Entries
+from pyomo_stochplan.files.policies.family_rules import FAMILY_RULES, plain_family_rule, read_family_rule
 from pyomo_stochplan.files.policies.plans import plain_plan, read_plan
 from pyomo_stochplan.files.policies.rules import plain_rolling_horizon, plain_rule, read_rolling_horizon, read_rule
 from pyomo_stochplan.files.problems.schema import check_name
@@ -28,26 +30,37 @@ _KINDS: dict[str, type] = {
     for kind in (
         *(BaseStock, EchelonBaseStock, ReorderPoint, Threshold, DualIndex),
         *(Plan, TwoStagePlan, SupplyChainPlan, RollingHorizon, DynamicPolicy),
+        *FAMILY_RULES,
     )
 }
 
 
+def check_savable(policy: object) -> None:
+    """Refuse what is none of the policies that a file can hold."""
+    name = type(policy).__name__
+    if type(policy) in _KINDS.values():
+        return
+    if isinstance(policy, tuple(_KINDS.values())):
+        raise UnsupportedError(f"this policy cannot be saved: {name} is a class of your own, and a file holds no code")
+    cause = ": a file holds no code" if inspect.isroutine(policy) else ""
+    raise InputError(f"save needs a problem, such as a PlanningProblem, a plan or a built-in policy, not {name}{cause}")
+
+
 def plain_policy(policy: Any) -> dict[str, Any]:
     """All that the file of a policy holds."""
-    name = type(policy).__name__
-    if type(policy) not in _KINDS.values():
-        raise UnsupportedError(f"this policy cannot be saved: {name} is a class of your own, and a file holds no code")
     if isinstance(policy, OrderingRule):
         fields = plain_rule(policy)
     elif isinstance(policy, Plan):
         fields = plain_plan(policy)
     elif isinstance(policy, RollingHorizon):
         fields = plain_rolling_horizon(policy)
+    elif isinstance(policy, FAMILY_RULES):
+        fields = plain_family_rule(policy)
     else:
         from pyomo_stochplan.files.policies.trained import plain_trained  # it loads numba
 
         fields = plain_trained(policy)
-    return {"format": POLICY_FORMAT, "policy": name} | fields
+    return {"format": POLICY_FORMAT, "policy": type(policy).__name__} | fields
 
 
 def read_policy(table: dict[str, Any]) -> Any:
@@ -62,6 +75,8 @@ def read_policy(table: dict[str, Any]) -> Any:
         return read_rule(kind, entries)
     if issubclass(kind, Plan):
         return read_plan(kind, entries)
+    if kind in FAMILY_RULES:
+        return read_family_rule(kind, entries)
     if kind is RollingHorizon:
         return read_rolling_horizon(entries)
     from pyomo_stochplan.files.policies.trained import read_trained  # it loads numba

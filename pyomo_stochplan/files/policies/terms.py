@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from pyomo_stochplan.files.policies.entries import Entries
 from pyomo_stochplan.files.policies.plain import plain_array, plain_label, plain_matrix, present
 from pyomo_stochplan.results.user_terms import AFTER_DEMAND, CarriedKey, Observed, UserTerms
@@ -36,11 +38,16 @@ def plain_terms(terms: UserTerms) -> dict[str, Any]:
         ],
         obstacle=terms.obstacle or None,
         orders=None if terms.orders is None else plain_array(terms.orders.astype(float)),
+        conditions=int(terms.conditions),
+        settled=plain_array(terms.settled.astype(float)) if terms.settled.size else None,
     )
 
 
 def _read_observed(entries: Entries, carried: Sequence[CarriedKey]) -> Observed:
-    kind, key = entries.text("kind", ["orders", "opening", "carried", *AFTER_DEMAND]), entries.label("key")
+    kind, key = (
+        entries.text("kind", ["orders", "opening", "carried", "adjustment", *AFTER_DEMAND]),
+        entries.label("key"),
+    )
     if kind != "carried":
         return Observed(kind, key)
     entries.require(key in carried, "key", "is none of the carried values")
@@ -51,7 +58,12 @@ def read_terms(entries: Entries, periods: int, routes: int) -> UserTerms:
     """The terms of so many periods, in a system with so many routes."""
     flows, carried = tuple(entries.keys("flows", 2)), read_carried(entries, "carried")
     spent, charges = tuple(entries.texts("spent")), tuple(entries.texts("charges"))
-    rows = len(flows) + len(spent) + len(charges) + len(carried)
+    conditions = entries.count("conditions")
+    settled = (
+        entries.reals("settled", [periods, None, 3], infinite=True) if "settled" in entries else np.zeros((0, 0, 3))
+    )
+    rows = len(flows) + len(spent) + len(charges) + len(carried) + 2 * conditions + settled.shape[1]
+    planned = entries.reals("planned", [periods, rows])
     observed = tuple(_read_observed(part, carried) for part in entries.parts("observed"))
     weights = {}
     for part in entries.parts("weights"):
@@ -63,9 +75,11 @@ def read_terms(entries: Entries, periods: int, routes: int) -> UserTerms:
         charges=charges,
         carried=carried,
         initial=entries.reals("initial", [len(carried)]),
-        planned=entries.reals("planned", [periods, rows]),
+        planned=planned,
         observed=observed,
         weights=weights,
         obstacle=entries.optional("obstacle", entries.text) or "",
         orders=entries.reals("orders", [routes, periods]) if "orders" in entries else None,
+        conditions=conditions,
+        settled=settled,
     )

@@ -47,6 +47,7 @@ def _plain_assumptions(assumed: Assumptions) -> dict[str, Any]:
         customers=plain_array(assumed.customers),
         loses=plain_array(np.array(structure.loses, dtype=bool)),
         has_lots=bool(structure.has_lots),
+        customize=assumed.user_model or None,
         supply={name: [plain_array(t.astype(float)) for t in tables] for name, tables in assumed.supply.items()},
     )
 
@@ -68,7 +69,8 @@ def _read_assumptions(entries: Entries) -> Assumptions:
     )
     calendar = None if periods is None else entries.calendar(periods)
     customers = entries.flags("customers", [len(stocks)])
-    return Assumptions(periods, calendar, entries.flag("stationary"), customers, structure, tables)
+    user_model = entries.optional("customize", entries.text) or ""
+    return Assumptions(periods, calendar, entries.flag("stationary"), customers, structure, tables, user_model)
 
 
 def _plain_state(layout: StateLayout) -> dict[str, Any]:

@@ -29,7 +29,6 @@ from pyomo_stochplan.files.problems.schema import (
 )
 from pyomo_stochplan.files.problems.table_files import load_tables
 from pyomo_stochplan.problems.planning import PlanningProblem
-from pyomo_stochplan.results.ordering import GivesOrders
 
 FORMATS = (1, 2)
 _WIDTH = 100
@@ -76,10 +75,14 @@ def _save_workbook(problem: object, file: Path) -> None:
     write_workbook(tables, file, plain=True)
 
 
-def _save_policy(policy: GivesOrders, file: Path) -> None:
-    from pyomo_stochplan.files.policies.kinds import plain_policy  # it needs Pyomo, which is slow to load
+def _save_policy(policy: object, file: Path) -> None:
+    from pyomo_stochplan.files.policies.kinds import (  # it needs Pyomo, which is slow to load
+        check_savable,
+        plain_policy,
+    )
     from pyomo_stochplan.files.policies.plain import as_json
 
+    check_savable(policy)
     if file.suffix.lower() not in (".json", ".toml"):
         hint = ". For a workbook to read, use the plan's to_excel" if hasattr(policy, "production") else ""
         raise InputError(f"the name of a policy's file must end in .json or .toml, which {file.name!r} does not{hint}")
@@ -93,7 +96,7 @@ def save(problem: object, path: FilePath) -> None:
     The file is replaced in one step: if saving fails, the old one is left as it was.
 
     Args:
-        problem: A problem of any type; or a plan, an ordering rule, a `RollingHorizon` or a `DynamicPolicy`.
+        problem: A problem of any type; or a plan, a rule, a `RollingHorizon` or a `DynamicPolicy`.
         path: The file. Its name ends in `.toml` or `.json`; or in `.xlsx`, for the sheets of a planning problem's
             `to_tables()`.
 
@@ -103,15 +106,9 @@ def save(problem: object, path: FilePath) -> None:
         OSError: The file cannot be written.
     """
     file = as_path(path)
-    if isinstance(problem, GivesOrders):
+    if not any(kind.__name__ in PROBLEMS for kind in type(problem).__mro__):
         _save_policy(problem, file)
         return
-    if callable(problem) and not isinstance(problem, type):
-        raise InputError("save needs a problem or a built-in policy: this is a function, and a file holds no code")
-    if not any(kind.__name__ in PROBLEMS for kind in type(problem).__mro__):
-        raise InputError(
-            f"save needs a problem, such as a PlanningProblem, or its plan or policy, not {type(problem).__name__}"
-        )
     if is_workbook(file):
         _save_workbook(problem, file)
         return

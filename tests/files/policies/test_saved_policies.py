@@ -14,7 +14,7 @@ from pytest import approx
 
 import pyomo_stochplan as sp
 from support import ROOT
-from weekly import MEANS, POLICIES, WEEKS, shop, smooth_output, trained, week_by_week
+from weekly import MEANS, POLICIES, WEEKS, customized, shop, smooth_output, trained, week_by_week
 
 FIXTURES = ROOT / "tests/files/format3"
 
@@ -97,6 +97,21 @@ def test_levels_keep_their_dates_and_labels(tmp_path):
     assert reloaded(by_name, tmp_path / "rule.json").orders(shop(0), 4, {"x": 0}).quantity.item() == 3
 
 
+def test_a_loaded_policy_still_knows_the_customize_of_its_problem(tmp_path):
+    loaded = reloaded(POLICIES["trained under customize"]()[1], tmp_path / "policy.json")
+    with pytest.raises(sp.InputError, match="other customize"):
+        loaded.orders(shop(0), 1, {"x": 0})
+
+
+def test_the_rules_of_the_families(tmp_path):
+    problem = sp.MakeToOrderProblem([sp.Poisson(1)] * 3, setup_cost=8, holding_cost=1, penalty_cost=3)
+    rules = [sp.XTRule(2, 3), sp.RefinedXTRule(2, 3, problem=problem), sp.SilverMealRule(problem=problem)]
+    rules += [sp.CyclicRule(2), sp.CappedShipment(3), sp.FixedShipment(4), sp.ProduceUpTo(0, 5), sp.ShipUpTo(1, 5)]
+    for rule in rules:
+        loaded = reloaded(rule, tmp_path / "rule.toml")
+        assert (loaded, loaded.problem) == (rule, rule.problem)
+
+
 def test_code_is_refused_with_the_cause(tmp_path):
     class Mine(sp.BaseStock):
         pass
@@ -104,8 +119,9 @@ def test_code_is_refused_with_the_cause(tmp_path):
     item = sp.Item("x", MEANS, 1)
     curved = sp.solve(sp.PlanningProblem(WEEKS, [item], [sp.Source("plant", capacity_cost=lambda load: load**2)]))
     for policy, cause in (
-        (lambda state: 0, "this is a function"),
+        (lambda state: 0, "not function: a file holds no code"),
         (sp.RollingHorizon(3, customize=smooth_output), "its customize is a function"),
+        (sp.solve(customized()), "saved with its problem, and problem.customize cannot be saved"),
         (Mine(3), "Mine is a class of your own"),
         (curved, "saved with its problem, and .*capacity_cost cannot be saved: it is a function"),
     ):
@@ -171,6 +187,7 @@ def test_every_array_of_the_kernels_is_checked_for_its_shape_and_its_indices(tmp
 
 
 @pytest.mark.parametrize("name", ["trained_that_carries", "plan_that_carries", "tuned_by_period"])
+@pytest.mark.filterwarnings("ignore::pyomo_stochplan.errors.ServiceWarning")
 def test_a_damaged_file_is_refused_or_still_runs(name, tmp_path):
     table, refused = json.loads((FIXTURES / f"{name}.json").read_text()), 0
     problem = sp.load(FIXTURES / "problems" / f"{name}.toml")
