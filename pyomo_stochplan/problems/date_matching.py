@@ -108,10 +108,10 @@ def is_date(value: object) -> bool:
     return isinstance(value, str | pd.Period | datetime.date | np.datetime64)
 
 
-def period_of(value: Any, calendar: Calendar | None, field: str) -> int:
+def period_of(value: Any, calendar: Calendar | None, field: str, minimum: int | None = 1) -> int:
     """The number of the period that a user gives as a number or as a date. A date may lie outside the calendar."""
     if not is_date(value):
-        return whole(value, field, minimum=1)
+        return whole(value, field, minimum=minimum)
     try:
         dates = as_calendar([value], 1)
     except (ValueError, TypeError):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomo_stochplan._checks import Array, number, whole
+from pyomo_stochplan._checks import Array, number
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.calendar import Calendar
 from pyomo_stochplan.problems.date_matching import is_date, period_of
@@ -57,7 +57,7 @@ def _periods(table: pd.DataFrame, calendar: Calendar | None, field: str) -> tupl
     """
 
     def periods(name: str) -> Array:
-        return _read(table[name], field, lambda value, place: period_of(value, calendar, place))
+        return _read(table[name], field, lambda value, place: period_of(value, calendar, place, minimum=None))
 
     has_dates = calendar is not None and "date" in table and table["date"].notna().any()
     when = "date" if has_dates or "period" not in table else "period"
@@ -67,10 +67,10 @@ def _periods(table: pd.DataFrame, calendar: Calendar | None, field: str) -> tupl
         return None, periods(when)
     if "period" not in table or any(map(is_date, table["arrival"].unique())):
         return None, periods("arrival")
-    released, arrival = periods(when), _read(table["arrival"], field, whole)
+    released, arrival = periods(when), periods("arrival")
     if any(map(is_date, table["period"].unique())):
         return released, arrival
-    lead = arrival - _read(table["period"], field, whole)
+    lead = arrival - periods("period")
     if (lead < 0).any():
         raise InputError(f"{field} has an order whose arrival comes before its period of release")
     return released, released + lead

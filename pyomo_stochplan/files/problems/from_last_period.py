@@ -33,10 +33,8 @@ def calendar_of_fit(demands: Iterable[Demand], periods: int) -> Calendar | None:
 
 
 def are_earlier_orders(receipts: object) -> bool:
-    """Whether receipts are results of `orders`, whose `period` is that of the release and not of the arrival."""
-    return is_order_table(receipts) and (
-        isinstance(receipts, list | tuple) or {"period", "arrival"} <= set(as_one_table(receipts).columns)
-    )
+    """Whether receipts are a table such as `orders` gives, with the arrival in a column of its own."""
+    return is_order_table(receipts) and (isinstance(receipts, list | tuple) or "arrival" in as_one_table(receipts))
 
 
 def with_earlier_orders(problem: PlanningProblem, orders: Any) -> PlanningProblem:

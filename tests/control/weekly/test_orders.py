@@ -86,6 +86,13 @@ def test_open_orders_in_other_forms():
             ordered(pd.DataFrame(columns))
 
 
+def test_receipts_by_their_arrival_leave_out_what_has_arrived():
+    tables = shop(calendar="2027-01").to_tables()
+    for columns in ({"arrival": ["2026-12-30", "2027-02-03"]}, {"period": [-2, 0], "arrival": [0, 2]}):
+        tables["receipts"] = pd.DataFrame({"item": "x", "quantity": [3, 5], **columns})
+        assert sp.PlanningProblem.from_tables(**tables).items[0].receipts == {2: 5}
+
+
 def sales(periods=40):
     values = np.random.default_rng(0).poisson([[20, 50]], (periods, 2)) + 30 * (np.arange(periods)[:, None] >= 33)
     return pd.DataFrame(values, pd.period_range("2024-01", periods=periods, freq="M"), ["a", "b"])
