@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import NOTHING, PLAN_ERROR
+from pyomo_stochplan._tolerances import NOTHING, PLAN_ERROR, TINY
 from pyomo_stochplan.engine.parametric.cases import Parametric
 from pyomo_stochplan.engine.parametric.regions import Moving
 from pyomo_stochplan.engine.program import Program
@@ -63,7 +63,9 @@ class Closest:
         picks, each = sparse.eye_array(columns, format="csr")[wished], sparse.eye_array(wishes)
         groups = sparse.csr_array((wishes, 0)) if shares is None else _sharing_groups(matrix, wished)
         grouped = np.flatnonzero(groups.sum(axis=1))
-        even = sparse.csr_array(groups if shares is None else sparse.diags_array(shares / shares.max()) @ groups)
+        even = sparse.csr_array(
+            groups if shares is None else sparse.diags_array(shares / shares.max(initial=TINY)) @ groups
+        )
         # The columns are x, the rows' slacks, the departures up and down, and each group's largest departure.
         cut = -sparse.csr_array(each)[grouped]
         whole = sparse.block_array(
