@@ -21,6 +21,7 @@ from pyomo_stochplan.files.history.earlier_plan import is_earlier_plan, read_ear
 from pyomo_stochplan.files.history.item_table import read_item_table
 from pyomo_stochplan.files.history.open_orders import OpenOrders, read_open_orders
 from pyomo_stochplan.files.history.read import ReadingOptions, read_with_notes
+from pyomo_stochplan.files.history.unused import NO_FIGURE
 from pyomo_stochplan.files.wording import amount, counted, some
 
 COLUMNS = (
@@ -63,6 +64,7 @@ class Inputs:
     def __init__(self, path: Path, flags: Mapping[str, Any]) -> None:
         self._options = _reading_options(flags)
         with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", f".*{NO_FIGURE}")  # such items are left out below
             if flags["drop_last"]:
                 warnings.filterwarnings("ignore", r".*history\[:-1\]")
             history, columns, self._key = read_with_notes(path, self._options)
@@ -78,6 +80,7 @@ class Inputs:
             f"Read {path.name}: {columns}. It has {counted(history.shape[1], 'item')}, "
             f"{counted(len(history), 'period')} from {history.index[0]} to {history.index[-1]}, "
             f"and a total quantity of {amount(np.nansum(history))}."
+            + (f" Not used: {history.attrs['left_out']}." if "left_out" in history.attrs else "")
         ]
 
     def calendar(self, periods: int) -> pd.PeriodIndex | None:
@@ -112,7 +115,9 @@ class Inputs:
         items = self.history.columns
         table = pd.DataFrame(index=items)
         if path is not None:
-            table, columns = read_item_table(self._sheet(path), COLUMNS, self._key, length_of(self.history.index))
+            table, columns = read_item_table(
+                self._sheet(path), COLUMNS, self._key, length_of(self.history.index), items
+            )
             table.index = self._as_in_history(table.index, path)
             if table.index.has_duplicates:
                 raise InputError(f"{path.name} has several lines for {some(table.index[table.index.duplicated()])}")

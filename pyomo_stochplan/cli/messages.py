@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import io
 import re
 import shlex
 import sys
@@ -31,6 +32,7 @@ _OPTIONS = (
 )
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _COLUMNS = re.compile(rf"\bcolumns=(\((?:{_TEXT}|None|, |\((?:{_TEXT}|, )+\))+\))")
+_MEANINGS = re.compile(rf"\bcolumns=(\{{(?:{_TEXT}|None|[:, ])+\}})")
 _WHERE = re.compile(rf"\bwhere=(\{{(?:{_TEXT}|[][:, ])+\}})")
 _SPELLINGS = (
     (r"\btake history\[:-1\]", "pass --drop-last"),
@@ -52,6 +54,11 @@ def _columns_flag(match: re.Match[str]) -> str:
     return shlex.join(["--columns", *names])
 
 
+def _column_flags(match: re.Match[str]) -> str:
+    meanings = ast.literal_eval(match[1])
+    return " ".join(shlex.join(["--column", f"{name}={field or '-'}"]) for name, field in meanings.items())
+
+
 def _where_flags(match: re.Match[str]) -> str:
     return " ".join(
         shlex.join(["--where", f"{name}={value}"])
@@ -67,11 +74,11 @@ def _flag(match: re.Match[str]) -> str:
 
 def one_line(message: object) -> str:
     """A message of the library, with its keyword arguments spelt as options that can be pasted."""
-    text = re.sub(r"\s*\n\s*", " ", str(message))
+    text = re.sub(r"\s*\n\s*", " ", re.sub(r"(?<![.?:)\s])\n(?=\S)", ".\n", str(message)))
     for pattern, spelling in _SPELLINGS:
         text = re.sub(pattern, spelling, text)
     text = re.sub(rf"\b(?!where=)({_OPTIONS})=|`({_OPTIONS})`|\b(max_megabytes|header_row)\b", _flag, text)
-    return printable(_WHERE.sub(_where_flags, _COLUMNS.sub(_columns_flag, text)))
+    return printable(_WHERE.sub(_where_flags, _COLUMNS.sub(_columns_flag, _MEANINGS.sub(_column_flags, text))))
 
 
 @contextmanager
@@ -80,6 +87,9 @@ def saying(notes: Sequence[str]) -> Iterator[str]:
 
     A terminal shows the notes at once. Elsewhere a failed command prints one line and no more, so they join its error.
     """
+    if not notes:
+        yield ""
+        return
     text = "\n".join(notes) + "\n"
     if sys.stdout.isatty():
         click.echo(printable(text))
@@ -111,6 +121,9 @@ class Commands(click.Group):
     """A group whose commands end in one line and an exit code, whatever goes wrong."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):  # a name may have letters that the console's encoding lacks
+                stream.reconfigure(errors="backslashreplace")
         with warnings.catch_warnings():
             warnings.showwarning = warn
             try:

@@ -67,6 +67,18 @@ def _conditions(context: click.Context, parameter: click.Parameter, settings: It
     return conditions
 
 
+def _meanings(
+    context: click.Context, parameter: click.Parameter, settings: Iterable[str]
+) -> dict[str, str | None] | None:
+    """The field that each --column stands for, or `None` to leave it out. A column's name may itself have a `=`."""
+    parts = [setting.rpartition("=") for setting in settings]
+    if malformed := ["".join(part) for part in parts if not part[0].strip()]:
+        raise click.BadParameter(f"{malformed[0]!r} is not NAME=FIELD.")
+    return {
+        name: None if field.strip().casefold() in ("", "-", "none") else field.strip() for name, _, field in parts
+    } or None
+
+
 def _solver_value(text: str) -> bool | int | float | str:
     if text.casefold() in ("true", "false"):
         return text.casefold() == "true"
@@ -136,14 +148,23 @@ size_option = click.option("--max-megabytes", type=POSITIVE, help="Raise the lim
 
 day_order_option = click.option("--day-first/--month-first", "dayfirst", default=None, help="How to read 01/02/2024.")
 
+column_option = click.option(
+    "--column",
+    multiple=True,
+    metavar="NAME=FIELD",
+    callback=_meanings,
+    help="What a header of the tables means, as in Lagerkosten=holding_cost; NAME=- leaves it out. May be repeated.",
+)
+
 loading_options = _group(
+    column_option,
     day_order_option,
     choice("--decimal", ". ,", "The decimal mark in a problem's tables."),
     click.option("--encoding", help="The encoding of a problem's CSV files, such as cp1252."),
     size_option,
 )
 LOADING = ("dayfirst", "decimal", "encoding", "max_megabytes")
-"""The arguments of `load` that the `loading_options` give."""
+"""The arguments of `load` that the `loading_options` give, beside `columns`."""
 
 reading_options = _group(
     click.option("--frequency", help="Add the history up by day, week, month, quarter or year."),
@@ -153,7 +174,8 @@ reading_options = _group(
         "--columns",
         nargs=3,
         metavar="DATE ITEM QUANTITY",
-        help="The names of such a list's columns. ITEM may be several, as in store+item, or - for one series.",
+        help="The names of such a list's columns. DATE and ITEM may be several, as in store+item. "
+        "With - for ITEM it is one series, and with - for QUANTITY each line is one unit.",
     ),
     click.option(
         "--where",

@@ -11,6 +11,7 @@ import click
 
 import pyomo_stochplan as sp
 from pyomo_stochplan.cli import options
+from pyomo_stochplan.cli.messages import saying
 
 POLICIES = {
     "rolling": "RollingHorizon",
@@ -28,10 +29,14 @@ POLICIES = {
 _LIMITS = ("gap", "time_limit")
 
 
-def _load(path: Path, arguments: dict[str, Any]) -> Any:
-    """The problem. The options that are about reading it are taken out of the `arguments`."""
-    given = {name: arguments.pop(name) for name in options.LOADING}
-    return sp.load(path, **{name: value for name, value in given.items() if value is not None})
+def _load(path: Path, arguments: dict[str, Any]) -> tuple[Any, list[str]]:
+    """The problem, and a note on its tables. The options that are about reading it are taken out of the `arguments`."""
+    from pyomo_stochplan.files.problems.storage import load_with_notes
+    from pyomo_stochplan.files.problems.table_files import described
+
+    given = {name: arguments.pop(name) for name in options.LOADING} | {"columns": arguments.pop("column")}
+    problem, tables = load_with_notes(path, **{name: value for name, value in given.items() if value is not None})
+    return problem, [] if tables is None else [f"Read {path.name or path}: {tables}. {described(problem)}"]
 
 
 def read_parameters(context: click.Context, parameter: click.Parameter, settings: tuple[str, ...]) -> dict[str, Any]:
@@ -110,9 +115,10 @@ def solve(problem: Path, out: Path | None, report: Path | None, **rest: Any) -> 
     from pyomo_stochplan.cli.output import deliver, keep_inputs, tables_of
 
     keep_inputs([out], [problem] if problem.is_file() else [])
-    loaded = _load(problem, rest)
-    result = sp.solve(loaded, **rest)
-    deliver(result, {} if out is None else tables_of(result), out, report, [problem])
+    loaded, notes = _load(problem, rest)
+    with saying(notes) as heading:
+        result = sp.solve(loaded, **rest)
+    deliver(result, {} if out is None else tables_of(result), out, report, [problem], heading)
 
 
 @click.command(short_help="Estimate a policy's cost and service on a saved problem.")
@@ -157,6 +163,7 @@ def simulate(
 
     solving = {name: running.pop(name) for name in options.SOLVING}
     _refuse_idle_options(context, policy)
-    loaded = _load(problem, running)
-    result = sp.simulate(loaded, chosen_policy(loaded, policy, parameters, solving, running["warmup"]), **running)
-    deliver(result, tables_of(result), out, report, [problem])
+    loaded, notes = _load(problem, running)
+    with saying(notes) as heading:
+        result = sp.simulate(loaded, chosen_policy(loaded, policy, parameters, solving, running["warmup"]), **running)
+    deliver(result, tables_of(result), out, report, [problem], heading)

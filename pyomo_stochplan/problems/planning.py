@@ -94,11 +94,13 @@ class PlanningProblem:
         receipts: pd.DataFrame | None = None,
         *,
         settings: pd.DataFrame | None = None,
+        columns: Mapping[str, str | None] | None = None,
         **others: Any,
     ) -> PlanningProblem:
         """A problem from DataFrames. A `period` is a number or a date, and dates set the calendar.
 
-        A blank cell takes the field's default; in `demand` it is an error. So is any column or name that is unknown.
+        A blank cell takes the field's default; in `demand` it is an error. So is a name that is unknown. A warning
+        names each column or row that is left out, and each blank that means free or unlimited beside others' figures.
 
         Args:
             items: `item`, and any field of `Item`. A number under `service` is the level of `NoStockout`, and one
@@ -113,6 +115,8 @@ class PlanningProblem:
             receipts: `item, period, quantity`. Or earlier results of `orders` put together, of which those that arrive
                 before the first period are left out.
             settings: `setting, value`: further arguments of the problem, as `to_tables` gives them.
+            columns: What your own headers mean, as in `{"Lagerkosten": "holding_cost", "UoM": None}`. `None` leaves
+                a column out.
             **others: Further arguments of the problem, such as `holding`, `calendar`, `periods` or `customize`.
 
         Examples:
@@ -125,10 +129,10 @@ class PlanningProblem:
             (2, '2027-02')
         """
         # The reader is built on this module. This is the one import that goes up the layers.
-        from pyomo_stochplan.files.problems.from_tables import from_frames
+        from pyomo_stochplan.files.problems.from_frames import from_frames
 
         frames = (items, sources, demand, routes, capacity, components, receipts, settings)
-        return from_frames(cls, frames, others)
+        return from_frames(cls, frames, columns, others)
 
     def to_tables(self) -> dict[str, pd.DataFrame]:
         """The tables from which `from_tables(**tables)` makes this problem again, with its demand period by period."""

@@ -28,6 +28,8 @@ TABLES = ("items", "sources", "demand", "routes", "capacity", "components", "rec
 TARGETS: dict[str, type[NoStockout | FillRate]] = {"service": NoStockout, "fill_rate": FillRate}
 """The columns in which a number is the level of a service target."""
 DISTRIBUTIONS: dict[str, type[Demand]] = {"normal": Normal, "gamma": Gamma, "poisson": Poisson}
+WRITTEN = "written_by_to_tables"
+"""In the `attrs` of the items and the sources: the names whose blanks are meant, and so get no warning."""
 _IN_OTHER_TABLES = ("name", "items", "receipts", "components")
 
 
@@ -161,6 +163,8 @@ def _source_tables(problem: PlanningProblem, periods: pd.Index) -> dict[str, pd.
         given = _given(source)
         by_item.append({name: given.pop(name) for name in list(given) if isinstance(given[name], Mapping)})
         profiles.append({name: given.pop(name) for name in list(given) if _is_profile(given[name])})
+        if len(problem.sources) > 1 and source.unit_cost == 0:  # a blank would be taken for a missing quote
+            given["unit_cost"] = 0.0
         constants.append(given)
     names = {"source": [source.name for source in problem.sources]}
     tables = {"sources": _frame(names, constants, columns_of(Source))}
@@ -197,4 +201,6 @@ def to_tables(problem: PlanningProblem) -> dict[str, pd.DataFrame]:
         settings["calendar"] = first if isinstance(first := to_plain(calendar), str) else calendar
     if settings:
         tables["settings"] = pd.DataFrame(list(settings.items()), columns=["setting", "value"])
+    tables["items"].attrs[WRITTEN] = [item.name for item in problem.items]
+    tables["sources"].attrs[WRITTEN] = [source.name for source in problem.sources]
     return {name: tables[name] for name in TABLES if name in tables}

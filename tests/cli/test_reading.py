@@ -226,3 +226,34 @@ def test_the_columns_of_open_orders_can_be_named():
     write("orders.csv", "item,Order date,Zorks,Blips|bolt,2024-08-01,9,8")
     problem, _ = planned("--open-orders orders.csv --open-order-columns 'order date' item blips")
     assert problem.items[0].receipts == {2: 8}
+
+
+def test_the_key_of_the_items_is_the_column_that_matches(tmp_path):
+    (tmp_path / "sales.csv").write_text("month,A1,A2\n" + "".join(f"2024-{month:02},5,7\n" for month in range(1, 13)))
+    (tmp_path / "items.csv").write_text("Shop Sku,Item Description,Cost\nA1,bolt,2\nA2,nut,3\n")
+    arguments = ["plan", str(tmp_path / "sales.csv"), "--items", str(tmp_path / "items.csv")]
+    assert "unit_cost from 'Cost', for 2 items" in CliRunner().invoke(main, arguments).output
+
+
+def test_a_console_that_lacks_a_letter_gets_the_plan(tmp_path):
+    lines = "".join(f"2024-{month:02},5\n" for month in range(1, 13))
+    (tmp_path / "sales.csv").write_text(f"month,Śruba\n{lines}", encoding="utf-8")
+    result = CliRunner(charset="cp1252").invoke(main, ["plan", str(tmp_path / "sales.csv")])
+    assert result.exit_code == 0
+    assert "\\u015aruba" in result.stdout
+
+
+def test_solve_says_what_it_read_and_offers_flags_to_paste(tmp_path):
+    (tmp_path / "items.csv").write_text("Our range\nitem,holding_cost,UoM\nbolt,1,pcs\n")
+    (tmp_path / "sources.csv").write_text("source,Our price\nplant,4\n")
+    (tmp_path / "demand.csv").write_text("item,2027-01,2027-02\nbolt,10,20\n")
+    refused = CliRunner().invoke(main, ["solve", str(tmp_path)])
+    assert refused.exit_code == 2
+    assert "--column 'Our price=unit_cost'" in refused.stderr
+    assert "--column UoM=-" in refused.stderr
+    result = CliRunner().invoke(main, ["solve", str(tmp_path), "--column", "Our price=unit_cost", "--column", "UoM=-"])
+    assert not result.stderr
+    assert result.stdout.splitlines()[0] == (
+        f"Read {tmp_path.name}: items (1 row), sources (1 row), demand (1 row). Not used: row 1 ('Our range') of "
+        "items. It has 1 item, 1 source, 2 periods from 2027-01 to 2027-02, and a total demand of 30."
+    )

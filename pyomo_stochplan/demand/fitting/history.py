@@ -83,7 +83,9 @@ def as_table(data: Any, field: str, *, signed: bool = False) -> pd.DataFrame:
     values = frame.to_numpy(dtype=float, na_value=np.nan)
     if len(invalid := np.argwhere((np.abs(values) > LARGEST) | ((values < 0) & (not signed)))):
         check(*invalid[0])
-    return pd.DataFrame(values, index=_as_dates(frame.index, field), columns=names)
+    table = pd.DataFrame(values, index=_as_dates(frame.index, field), columns=names)
+    table.attrs["season"] = frame.attrs.get("season")  # `read_history` knows it for numbered weeks or months
+    return table
 
 
 def in_time_order(table: pd.DataFrame, field: str) -> pd.DataFrame:
@@ -112,7 +114,8 @@ def _positions(dates: pd.DatetimeIndex) -> tuple[Array, int | None]:
 def regular(table: pd.DataFrame, field: str = "history") -> tuple[pd.DataFrame, int | None]:
     """A dated table in order of time with an empty row for each skipped period, and its calendar's season."""
     if not isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex) or len(table) < 2:
-        return in_time_order(table, field), None
+        is_unbroken = table.index.dtype.kind != "i" or bool((np.diff(table.index) == 1).all())
+        return in_time_order(table, field), table.attrs.get("season") if is_unbroken else None
     if table.index.hasnans:
         raise InputError(f"{field} has a row without a date")
     if len(repeated := table.index[table.index.duplicated()]):

@@ -14,6 +14,7 @@ from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.files.cells.sheet import Cell, Percentage, Sheet
 from pyomo_stochplan.files.wording import warn
 
+UNLIMITED = "unlimited"
 _DASHES = {"-", "--", "\u2013", "\u2014"}
 """Missing in statistical tables, and zero in a spreadsheet's accounting format."""
 _BLANK = {"", "na", "n/a", "n.a.", "<na>", "nan", "null", "none"}
@@ -89,6 +90,16 @@ def is_blank(cell: Cell) -> bool:
     return str(cell).strip().casefold() in _BLANK
 
 
+def is_dash(cell: Cell) -> bool:
+    """Whether the cell is a dash, which may mean zero or that a figure is missing."""
+    return cell in _DASHES
+
+
+def is_unlimited(cell: Cell) -> bool:
+    """Whether the cell says that there is no limit."""
+    return isinstance(cell, str) and cell.casefold() in (UNLIMITED, "no limit", "inf", "infinite", "\u221e")
+
+
 def _markers(markers: Mapping[str, float | None] | None) -> dict[str, float]:
     if not isinstance(markers, Mapping | None):
         raise InputError(f"markers must be a dict such as {{'-': 0, 'tbd': None}}, not {markers!r:.60}")
@@ -147,13 +158,13 @@ def read_parameters(sheet: Sheet, dash_is_zero: Array | bool = False) -> Array:
     A blank stands for a default here, so a sign for a missing value, such as `#N/A`, is refused.
     """
     typed = np.full(sheet.codes.shape, np.nan) if sheet.typed_numbers is None else sheet.typed_numbers[sheet.codes]
-    sheet.refuse(np.isinf(typed), "is not finite: leave the cell blank for no limit")
+    sheet.refuse(np.isinf(typed), "is not finite: write 'unlimited' for no limit")
     sheet.refuse(np.abs(typed) > LARGEST, f"is larger than {LARGEST:g}")
     texts = sheet.only_texts()
     if not texts.codes.any():
         return typed
     unclear = texts.map(lambda cell: is_missing(cell) and not is_blank(cell))
-    unclear &= ~(texts.map(lambda cell: cell in _DASHES) & dash_is_zero)
+    unclear &= ~(texts.map(is_dash) & dash_is_zero)
     sheet.refuse(unclear, "is not a number: write the figure, or leave the cell blank")
     texts = replace(texts, spelling=sheet.spelling._replace(markers=dict.fromkeys(_DASHES, 0)))
     return np.where(np.isnan(typed), read_numbers(texts, percent=True), typed)

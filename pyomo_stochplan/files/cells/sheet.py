@@ -180,9 +180,10 @@ class Sheet:
 
     def at(self, where: Array | bool = True) -> str:
         """The place and content of the first cell in a mask, or else of the first of all."""
-        return self._place(int(np.argmax(where)))
+        return self.place(int(np.argmax(where)))
 
-    def _place(self, position: int) -> str:
+    def place(self, position: int) -> str:
+        """The place and content of a cell, counted row by row."""
         row, column = np.unravel_index(position, self.codes.shape)
         line, number, cell = self.lines[row], self.columns[column], str(self.cells[self.codes[row, column]])
         heading = None if self.headings is None else self.headings.get(number)
@@ -208,7 +209,7 @@ class Sheet:
         if not len(others):
             return ""
         more = f"; and {len(others) - _MOST_NAMED:,} more" if len(others) > _MOST_NAMED else ""
-        return f"\n(Likewise {'; '.join(map(self._place, others[:_MOST_NAMED].tolist()))}{more}.)"
+        return f"\n(Likewise {'; '.join(map(self.place, others[:_MOST_NAMED].tolist()))}{more}.)"
 
     def refuse_cell(self, row: int, column: int, reason: object) -> NoReturn:
         """Raise an error about one cell."""
@@ -263,7 +264,8 @@ def from_cells(
 ) -> Sheet:
     """The sheet of cells with a line, a column and an entry of `cells` each. Blank rows and columns take no room."""
     cleaned: dict[Cell, int] = {"": 0}
-    entries = np.array([cleaned.setdefault(_clean(cell), len(cleaned)) for cell in cells], np.int32)[entries]
+    codes = [cleaned.setdefault(cell if type(cell) is float else _clean(cell), len(cleaned)) for cell in cells]
+    entries = np.array(codes, np.int32)[entries]
     filled = entries != 0
     (row, used_lines), (column, used_columns) = (pd.factorize(of[filled], sort=True) for of in (lines, columns))
     entries, height, width = entries[filled], len(used_lines), len(used_columns)

@@ -6,7 +6,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from pyomo_stochplan.files.cells.sheet import Choice, Sheet, Spelling
+import numpy as np
+
+from pyomo_stochplan._checks import Array
+from pyomo_stochplan.files.cells.sheet import Cell, Choice, Sheet, Spelling
 
 
 @dataclass(frozen=True)
@@ -19,11 +22,15 @@ class Table:
         head: The row of names.
         body: The rows of data.
         fields: The column of each field, such as `holding_cost`, once `detect/fields.py` has matched them.
+        given: The field that the user says a column's name stands for.
+        units: What a row of units says under a column's name.
     """
 
     head: Sheet
     body: Sheet
     fields: Mapping[str, int] = field(default_factory=dict)
+    given: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
 
     @cached_property
     def names(self) -> list[str]:
@@ -45,6 +52,28 @@ class Table:
     def rows(self, rows: Choice) -> Table:
         """The table with only some rows of data."""
         return replace(self, body=self.body.part(rows))
+
+    def without_columns(self, columns: Iterable[int]) -> Table:
+        """The table without some columns, and without its fields."""
+        kept = sorted(set(range(len(self.names))) - set(columns))
+        return replace(self, head=self.head.part(columns=kept), body=self.body.part(columns=kept), fields={})
+
+    def with_column(self, name: str, cells: Sheet) -> Table:
+        """The table with a further column at its end. Errors about it give the place that `cells` has."""
+
+        def extended(sheet: Sheet, texts: list[Cell], codes: Array) -> Sheet:
+            added = np.where(codes > 0, codes + len(sheet.cells), 0)
+            typed = sheet.typed_numbers
+            return replace(
+                sheet,
+                cells=[*sheet.cells, *texts],
+                codes=np.hstack([sheet.codes, added]),
+                columns=np.append(sheet.columns, cells.columns),
+                typed_numbers=None if typed is None else np.append(typed, np.full(len(texts), np.nan)),
+            )
+
+        head = extended(self.head, ["", name], np.ones((1, 1), int))
+        return replace(self, head=head, body=extended(self.body, cells.cells, cells.codes))
 
     def with_fields(self, fields: Mapping[str, int]) -> Table:
         """The table with its columns matched to fields."""

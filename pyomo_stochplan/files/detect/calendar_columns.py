@@ -2,63 +2,143 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan.files.cells.dates import are_numeric_dates, date_cells, is_date, is_no_date
+from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.files.cells.dates import (
+    are_numeric_dates,
+    date_cells,
+    is_date,
+    is_no_date,
+    period_number,
+    read_dates,
+)
 from pyomo_stochplan.files.cells.numbers import rough_value
 from pyomo_stochplan.files.cells.sheet import TOP, Sheet
 from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect import roles
+from pyomo_stochplan.files.detect.date_parts import calendar_unit, holds_months, holds_years, year_beside
 from pyomo_stochplan.files.detect.roles import Evidence
-from pyomo_stochplan.files.detect.vocabulary import CALENDAR, meaning, mentions_total
+from pyomo_stochplan.files.detect.vocabulary import meaning, mentions_total
 
-_WITHIN_YEAR = {"month": "M", "quarter": "Q", "week": "W"}
 _LARGEST = {"day": 31, "week": 53, "month": 12, "quarter": 4}
 
 
-def calendar_unit(text: str) -> str | None:
-    """The part of a date that a name such as `Year`, `KW` or `MONTH_ID` stands for."""
-    name = meaning(text)
-    units = name.meanings & (CALENDAR - {"date"})
-    return min(units) if len(units) == 1 and name.only(*units, "fiscal", "code") else None
+class UnclearPeriod(InputError):
+    """Several columns name the period, and their names do not say how they make a date."""
+
+    def __init__(self, table: Table, columns: list[int]) -> None:
+        super().__init__(
+            f"{table.head.name}: the columns {table.named(columns)} name the period together: "
+            "join them into one of dates"
+        )
+        self.columns = columns
 
 
-def is_calendar_column(table: Table, column: int) -> bool:
-    """Whether a column holds a part of the date. One called `Day` or `Tag` may also hold a product's sales."""
+def _counts_on(numbers: Array, unit: str) -> bool:
+    """Whether numbers go up or down by one. Those of periods longer than a day may stay the same for some rows."""
+    return set(np.diff(numbers)) - (set() if unit == "day" else {0}) in ({1}, {-1})
+
+
+def _goes_with(numbers: Array, days: pd.DatetimeIndex, unit: str) -> bool:
+    """Whether numbers follow from dates, as that of the week or of the day of the month does under any convention."""
+    if _counts_on(numbers, unit):
+        return True
+    parts = {
+        "day": [(days.day, 31), (days.day_of_week, 7), (days.day_of_year, 366)],
+        "week": [(days.isocalendar().week, 52), (days.day // 7, 5)],
+        "quarter": [(days.quarter, 4)],
+        "year": [(days.year, 100)],
+    }.get(unit, [(days.month, 12)])
+    for part, cycle in parts:
+        shifts = (numbers - np.asarray(part, float)) % cycle
+        slack = 1 if unit in ("week", "year") else 0
+        if len(np.unique(shifts)) <= 1 + slack and (len(numbers) > 3 or shifts.max() <= 1):
+            return True
+    return False
+
+
+def is_calendar_column(table: Table, column: int, period: Sequence[int]) -> bool:
+    """Whether a column beside the `period` holds a part of the date. One called `Day` or `Tag` may be a product."""
+    if meaning(table.names[column]).only("fiscal") and holds_years(table, column):
+        return True
     if (unit := calendar_unit(table.names[column])) is None:
         return False
-    cells = table.column(column).part(TOP)
+    top = table.rows(TOP)
+    cells = top.column(column)
     numbers = cells.map(rough_value, float).ravel()
-    numbers = numbers[~np.isnan(numbers)]
-    if not len(numbers) or cells.map(is_date).any() or are_numeric_dates([text for text in cells.texts() if text]):
+    known = ~np.isnan(numbers)
+    if not known.any() or cells.map(is_date).any() or are_numeric_dates([text for text in cells.texts() if text]):
         return True
+    labels = top.body.part(columns=period)
+    if len(period) == 1 and (known := known & date_cells(labels).ravel()).any():
+        with contextlib.suppress(InputError):  # what is wrong with the dates is said when they are read
+            if (dates := read_dates(labels.part(known))) is not None:
+                is_finer = "DWMQY".index(dates.unit) > "DWMQY".find(unit[0].upper()) >= 0
+                days = pd.DatetimeIndex(dates.days.astype("datetime64[s]"))
+                return not is_finer and _goes_with(numbers[known], days, unit)
+    numbers = numbers[~np.isnan(numbers)]
+    return _counts_on(numbers, unit) and len(numbers) > 3 if unit == "day" else _counts_periods(numbers, unit)
+
+
+def _counts_periods(numbers: Array, unit: str) -> bool:
+    """Whether numbers run as those of days or weeks do, and not up and down as sales do."""
     steps = np.diff(numbers)
     is_erratic = 3 * min((steps > 0).sum(), (steps < 0).sum()) > len(numbers)
     counts_on = len(set(steps[steps != 0])) <= 1
     return not is_erratic and bool(counts_on or numbers.max() <= _LARGEST.get(unit, np.inf))
 
 
-def _in_parts(table: Table, columns: Sequence[int]) -> list[int]:
+def _in_parts(table: Table, columns: Sequence[int]) -> list[int] | None:
     """Of several columns such as year, quarter and month, those that name the shortest period, from the year down."""
     year, quarter, month, week, day = (
         [column for column in columns if calendar_unit(table.names[column]) == unit]
         for unit in ("year", "quarter", "month", "week", "day")
     )
     within = month + day if day else week or month or quarter
-    is_fiscal = any(meaning(name).has("fiscal") for name in table.named(columns))
     has_others = len(year + quarter + month + week + day) < len(columns)
-    if len(year) != 1 or len(within) != (2 if day else 1) or has_others or is_fiscal:
-        table.head.fail(f"the columns {table.named(columns)} name the period together: join them into one of dates")
-    return year + within
+    return None if len(year) != 1 or len(within) != (2 if day else 1) or has_others else year + within
 
 
 def given_period(table: Table, columns: list[int]) -> list[int]:
     """The columns that the user names for the period, from the year down."""
-    return _in_parts(table, columns) if len(columns) > 1 else columns
+    if len(columns) < 2:
+        return columns
+    if (parts := _in_parts(table, columns)) is None and len(columns) > 3:
+        table.head.fail(f"the columns {table.named(columns)} are more than a year, a month and a day")
+    return parts or sorted(columns, key=lambda c: (not holds_years(table, c), calendar_unit(table.names[c]) == "day"))
+
+
+def _without_product(table: Table, parts: list[int]) -> list[int]:
+    """Some columns that are named for parts of a date, without a product that is called `Day` or `Tag`.
+
+    Days tell apart the rows of a month, or else they are the same in each, or follow each other.
+    """
+    days = [column for column in parts if calendar_unit(table.names[column]) == "day"]
+    rest = table.body.part(TOP, [column for column in parts if column not in days])
+    if len(days) != 1 or not len(rest.columns) or len(rest) < 3 or rest.filled_down().distinct() < len(rest):
+        return parts
+    numbers = table.column(days[0]).part(TOP).map(rough_value, float)
+    has_items = any(roles.for_item(name) >= Evidence.GOOD for name in table.names)
+    is_day = has_items or np.isnan(numbers).all() or np.nanmin(numbers) in (np.nanmax(numbers), 28, 29, 30)
+    return parts if is_day else [column for column in parts if column not in days]
+
+
+def _with_year(table: Table, within: list[int], always: bool) -> list[int]:
+    """A column of months or weeks, after that of their years if the cells show one."""
+    named = within and not holds_years(table, within[0])
+    months = [] if named else [column for column in range(min(len(table.names), 6)) if holds_months(table, column)]
+    is_list = any(roles.for_item(name) >= Evidence.GOOD for name in table.names)
+    for column in months or ([] if is_list and not always else within):
+        if (year := year_beside(table, column)) is not None:
+            return [year, column]
+    return within
 
 
 def date_columns(table: Table) -> list[int]:
@@ -81,40 +161,37 @@ def _is_period(table: Table, column: int) -> bool:
     return column == 0 or roles.for_period(table.names[column]) >= Evidence.GOOD
 
 
-def period_candidates(table: Table) -> list[list[int]]:
-    """The equally good choices of a column, or of columns together, that label the rows with periods."""
+def period_candidates(table: Table, *, joins_any_year: bool = False) -> list[list[int]]:
+    """The equally good choices of a column, or of columns together, that label the rows with periods.
+
+    A list's year under an unknown name may as well be a store's number. It joins only with `joins_any_year`.
+    """
     dated = date_columns(table)
     dated = [column for column in dated if roles.for_item(table.names[column]) < Evidence.WEAK] or dated
     if dated:
         plainest = [column for column in dated if roles.for_period(table.names[column]) == Evidence.SURE]
         different = {table.body.codes[:, column].tobytes(): column for column in reversed(plainest or dated)}
         return [[column] for column in sorted(different.values())]
-    parts = [column for column, name in enumerate(table.names) if calendar_unit(name)]
+    parts = _without_product(table, [column for column, name in enumerate(table.names) if calendar_unit(name)])
     within = [column for column in parts if calendar_unit(table.names[column]) != "year"]
     if len(within) == 1 and are_numeric_dates(table.column(within[0]).part(TOP).texts()):  # 202401 needs no year
         return [within]
     if len(parts) > 1:
-        return [_in_parts(table, parts)]
+        joined = _in_parts(table, parts)
+        if joined is None or any(meaning(name).has("fiscal") for name in table.named(parts)):
+            raise UnclearPeriod(table, parts)
+        return [joined]
     evidence = {column: roles.for_period(name) for column, name in enumerate(table.names)}
-    return [[column] for column in roles.strongest(evidence, Evidence.GOOD)[:1]]
+    best = roles.strongest(evidence, Evidence.GOOD)
+    if len(best) == 2 and holds_years(table, best[0]) and year_beside(table, best[1]) == best[0]:
+        return [best]
+    found = _with_year(table, best[:1], joins_any_year)
+    return [found] if found else []
 
 
-def period_labels(table: Table, columns: list[int]) -> Sheet:
-    """One label for each row, joined from the year, month and day where those have columns of their own."""
-    cells = table.body.part(columns=columns)
-    if len(columns) == 1:
-        return cells
-    letter = _WITHIN_YEAR.get(calendar_unit(table.names[columns[-1]]) or "", "")
-
-    def join(parts: list[str]) -> str:
-        if any(map(is_no_date, parts)):
-            return ""
-        if len(parts) == 3:
-            return "-".join(parts)
-        year, within = parts
-        return f"{year} {letter}{within}" if within.isdigit() else f"{year} {within}"
-
-    return cells.filled_down(slice(-1)).combined(join)  # a year is often written only where it changes
+def is_counted(labels: Sheet) -> Array:
+    """Which labels are those of numbered periods, such as 7, W7 or Jul."""
+    return labels.map(lambda cell: period_number(str(cell)) is not None)
 
 
 def data_rows(body: Sheet, period: list[int]) -> Array:
@@ -123,8 +200,8 @@ def data_rows(body: Sheet, period: list[int]) -> Array:
     keep: Array = labels.map(mentions_total).sum(axis=1) == 0
     unlabelled = np.flatnonzero(~labels.codes.any(axis=1))
     keep[unlabelled] = ~body.part(unlabelled).map(mentions_total).any(axis=1)
-    if date_cells(labels.part(TOP)).any():
+    if date_cells(labels.part(TOP)).any() or 2 * is_counted(labels.part(TOP)).sum() > labels.part(TOP).codes.size:
         alone = np.flatnonzero(keep & ((body.codes != 0).sum(axis=1) == 1))
         remark = body.part(alone).map(lambda cell: len(re.findall(r"[^\W\d]", str(cell))) > 3 and not is_date(cell))
-        keep[alone] = ~remark.any(axis=1)
+        keep[alone] = ~(remark & ~is_counted(body.part(alone))).any(axis=1)
     return keep

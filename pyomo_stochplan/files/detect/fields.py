@@ -10,8 +10,8 @@ import numpy as np
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect import roles
+from pyomo_stochplan.files.detect.units import TIME_UNITS, Heading
 from pyomo_stochplan.files.detect.vocabulary import meaning, squeezed, without_unit, words
-from pyomo_stochplan.files.wording import warn
 
 _QUANTITY = "(?:qty|quantity|units|pcs)"
 _ALSO_CALLED = {
@@ -53,23 +53,16 @@ _ALSO_CALLED = {
     "sd": "(?:demand)?(?:sd|std|stdev|stddev|standarddeviation|sigma)|standardabweichung|ecarttype",
     "quantity": f"(?:open)?{_QUANTITY}(?:per(?:unit|item)?)?|menge|quantite|cantidad",
     "source": "sources?|supplier|vendor|plant|line|machine|lieferant|werk|fournisseur|proveedor",
-    "component": "components?|child|komponente|composant|componente",
+    "component": "(?:components?|child)(?:item|part|sku|material)?(?:no|number|id|code)?"
+    "|komponente|composante?|componente",
     "period": "periode?|periodo|month|week|quarter|year|day|monat|woche|kw|mois|semaine|mes|semana",
     "date": "(?:due|delivery|arrival)?date|due|eta|datum|fecha",
 }
 """For each field, the other names of its column, without case, accents, spaces and punctuation."""
-_TIME_UNITS = {
-    "hour": "hrs?|hours?|stunden",
-    "day": "d|days?|daily|tagen?|jours?|dias?|giorni|dagen",
-    "week": "wks?|weeks?|weekly|wochen?|semaines?|semanas?|settimane|weken",
-    "month": "mths?|months?|monthly|monat(?:en?)?|mois|mes(?:es)?|mesi|maanden",
-    "quarter": "quarters?|quarterly",
-    "year": "yrs?|years?|yearly|annum|annual|p a|jahr",
-}
-_ANY_TIME = "|".join(spelt.removeprefix("d|") for spelt in _TIME_UNITS.values()).replace(" ", "")
+_ANY_TIME = "|".join(spelt.removeprefix("d|") for spelt in TIME_UNITS.values()).replace(" ", "")
 _OF_TIME = ("holding_cost", "backorder_cost", "lead_time")
 """The fields that depend on the length of a period."""
-_SHARES = ("service", "fill_rate")
+_SHARES = ("service", "fill_rate", "yield_rate")
 """The fields that may be written as percentages."""
 _OF_GOODS = ("initial_inventory", "min_inventory", "max_inventory", "final_inventory", "min_lot", "lot_multiple")
 
@@ -84,7 +77,7 @@ def _time_units(name: str) -> list[str]:
     spaced, together = " ".join(words(name)), squeezed(name)
     return [
         unit
-        for unit, spelt in _TIME_UNITS.items()
+        for unit, spelt in TIME_UNITS.items()
         if re.search(rf"\b(?:{spelt})\b(?! achat| appro)", spaced)
         or re.search(rf"(?:time|zeit|lt)(?:in)?(?:{spelt})$", together)
     ]
@@ -121,22 +114,38 @@ def match_fields(table: Table, expected: Sequence[str], among: Iterable[int]) ->
     return dict(sorted(found.items(), key=lambda pair: pair[1]))
 
 
+def headings_of(table: Table, fields: Iterable[str]) -> list[Heading]:
+    """The headings of some fields, for `check_units`."""
+    return [Heading(field, _with_unit(table, field), table.heading(field)) for field in fields]
+
+
+def _with_unit(table: Table, field: str) -> str:
+    name = table.names[table.fields[field]]
+    return f"{name} ({unit})" if (unit := table.units.get(name, "").strip("()[]")) else name
+
+
 def check_unit(table: Table, field: str, period: str | None) -> None:
     """Refuse a field whose column says that it is in another unit. `period` is a period's length, such as "month"."""
-    head, name = table.heading(field), table.names[table.fields[field]]
+    head, name = table.heading(field), _with_unit(table, field)
     units = [unit for unit in _time_units(name) if unit != "hour" or field in _OF_TIME]  # capacity may be in hours
     if units and period not in (None, *units):
         head.fail(f"{head.at()} counts in {units[0]}s, but a period is a {period}: convert the column")
-    if field in _OF_GOODS and meaning(name[len(without_unit(name)) :]).has("bulk"):
-        warn(f"{head.name}: {name!r} is taken as it stands, so it must be in the units of the history")
     if field not in _SHARES:
+        if table.units.get(table.names[table.fields[field]], "").strip("()[]") == "%":
+            head.refuse(True, f"is a percentage: give {field} as a plain amount")
         for part in (head, table.column(field).only_texts()):
             part.refuse(part.map(lambda cell: "%" in str(cell)), f"is a percentage: give {field} as a plain amount")
 
 
+def counts_bulk(table: Table, field: str) -> bool:
+    """Whether a column says that it counts goods in cases, kilograms or the like."""
+    name = table.names[table.fields[field]]
+    return field in _OF_GOODS and meaning(name[len(without_unit(name)) :]).has("bulk")
+
+
 def as_field_values(table: Table, field: str, numbers: Array) -> Array:
     """The numbers of a field's column as that field takes them, with NaN for none."""
-    if field in _SHARES and re.search("%|pct|percent", table.names[table.fields[field]].casefold()):
+    if field in _SHARES and re.search("%|pct|percent", _with_unit(table, field).casefold()):
         return np.where(numbers > 1, numbers / 100, numbers)
     if field == "lot_multiple":  # ERP systems write 0 for none
         return np.where(numbers == 0, np.nan, numbers)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from pyomo_stochplan.files.cells.dates import date_cells, is_date
 from pyomo_stochplan.files.cells.numbers import is_missing, is_number
 from pyomo_stochplan.files.cells.sheet import TOP, Cell, Sheet
 from pyomo_stochplan.files.cells.table import Table
-from pyomo_stochplan.files.detect.fields import is_called
 from pyomo_stochplan.files.detect.second_table import second_table
 from pyomo_stochplan.files.detect.vocabulary import CALENDAR, meaning, squeezed
 from pyomo_stochplan.files.wording import some, warn
@@ -71,7 +70,9 @@ def header_of_history(sheet: Sheet, kind: str | None, header_row: int | None) ->
         row = _row_of_line(sheet, header_row)
         return row, kind in (None, "rows") and bool(date_cells(sheet.part([row])).sum() > 1)
     row = int(counts.argmax())
-    spans = (top.codes[row] != 0).sum() > 0.7 * np.median((top.codes != 0).sum(axis=1))
+    corner = int((top.codes[row] != 0).argmax())  # the columns of the items may have no names
+    spans = corner + (top.codes[row] != 0).sum() > 0.7 * np.median((top.codes != 0).sum(axis=1))
+    spans &= 2 * counts[row] >= corner or bool((top.codes[row] != 0).sum() > 0.7 * top.codes.shape[1])
     mostly = usual == 0 or 2 * counts[row] > (top.codes[row] != 0).sum()  # some items' names look like dates
     if kind in (None, "rows") and counts[row] >= usual + 2 and spans and mostly and row < len(sheet) - 1:
         return row, True
@@ -88,28 +89,33 @@ def header_above_numbers(sheet: Sheet) -> int:
     return _row_of_names(sheet, sheet.part(TOP).map(is_number).sum(axis=1) > 0)
 
 
-def header_naming(top: Sheet, fields: Sequence[str]) -> int | None:
-    """The row that names the most of some fields, if any names one. A title, which stands alone, does not count."""
-    known = top.map(lambda cell: any(is_called(field, str(cell)) for field in fields)).sum(axis=1)
+def header_naming(top: Sheet, names_field: Callable[[str], bool]) -> int | None:
+    """The row that names the most fields, if any names one. A title, which stands alone, does not count."""
+    known = top.map(lambda cell: names_field(str(cell))).sum(axis=1)
     filled = (top.codes != 0).sum(axis=1)
     known[(filled == 1) & (filled.max() > 1)] = 0
     return int(np.argmax(known)) if known.any() else None
 
 
-def find_table(sheet: Sheet, header: int | None = None) -> Table:
-    """The first table from a header's row on: without a row of units, repeats of the header, and notes below it."""
+def find_table(sheet: Sheet, header: int | None = None, *, quiet: bool = False) -> Table:
+    """The first table from a header's row on: without a row of units, repeats of the header, and notes below it.
+
+    A caller that names all the rows that are left out can keep this `quiet` about a second table.
+    """
+    units = {}
     header = header_above_numbers(sheet) if header is None else header
     head, body = sheet.part([header]), sheet.part(slice(header + 1, None))
     if len(body) and _is_units(first := body.part([0])) and not first.map(is_number).any():
         words = first.part(columns=~first.map(is_missing)[0])
         if words.codes.size != 1 or _is_units(words):  # else it is a label, with its figures missing
-            body = body.part(slice(1, None))
+            body, units = body.part(slice(1, None)), dict(zip(head.texts(), first.texts()))
     if len(body) and (end := second_table(head, body)) is not None:
         title = next(text for text in body.part([end]).texts() if text)
-        warn(
-            f"{sheet.name}: a second table starts in line {body.lines[end]} ({title!r:.60}), and was left out. "
-            "To read that one, give the line of its column names as header_row"
-        )
+        if not quiet:
+            warn(
+                f"{sheet.name}: a second table starts in line {body.lines[end]} ({title!r:.60}), and was left out. "
+                "To read that one, give the line of its column names as header_row"
+            )
         body = body.part(slice(end))
     body = body.part((body.codes != head.codes).any(axis=1))
     if not len(body):
@@ -120,7 +126,7 @@ def find_table(sheet: Sheet, header: int | None = None) -> Table:
         is_note = (np.diff(body.lines[last:]) > 1) & ~below.map(is_number).any(axis=1)
         body = body.part(slice(last + 1 + is_note.argmax())) if is_note.any() else body
     used = head.codes[0].astype(bool) | body.codes.any(axis=0)
-    return Table(head.part(columns=used), body.part(columns=used))
+    return Table(head.part(columns=used), body.part(columns=used), units=units)
 
 
 def spelt_like(table: Table, name: object) -> int | None:
@@ -139,6 +145,8 @@ def column_named(table: Table, name: object, option: str) -> int:
     names = [text for text in table.names if text]
     nearest = difflib.get_close_matches(str(name), names, n=1)
     hint = f"did you mean {nearest[0]!r}?" if nearest else f"the columns are {some(names, 20)}"
+    if len(names) == 1 and " " in names[0]:
+        hint += " If spaces part the cells, pass separator=' '"
     raise InputError(f"{option}, for {table.head.name}, names the unknown column {name!r}; {hint}")
 
 

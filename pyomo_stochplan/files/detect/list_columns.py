@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
 from pyomo_stochplan._checks import Array, is_sequence
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.files.cells.dates import is_date
+from pyomo_stochplan.files.cells.dates import date_cells, is_date
 from pyomo_stochplan.files.cells.numbers import has_currency, rough_value
+from pyomo_stochplan.files.cells.sheet import TOP
 from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect import headers, roles
 from pyomo_stochplan.files.detect.calendar_columns import given_period
@@ -50,6 +52,21 @@ def given_columns(table: Table, columns: ColumnNames) -> ListColumns:
     if not period or len(quantity) != 1 or len({*period, *key, *quantity}) < len(period + key + quantity):
         raise InputError(f"columns must name a date and one quantity, and no column twice, not {columns!r:.80}")
     return ListColumns(given_period(table, period), key, quantity[0])
+
+
+def with_counted_lines(table: Table, columns: ColumnNames) -> tuple[Table, ColumnNames]:
+    """Where the user names no quantity, add a column in which each line is one unit, and name that."""
+    if (
+        not is_sequence(columns)
+        or len(names := list(columns)) != 3
+        or headers.columns_named(table, names[2], "columns")
+    ):
+        return table, columns
+    body = table.body
+    is_line = ((body.codes != 0).sum(axis=1) > 1) | (len(table.names) == 1) | date_cells(body).any(axis=1)
+    ones = replace(body.with_cells(["", "1"], is_line[:, None].astype(int)), columns=body.columns[-1:] + 1)
+    name = "lines" if headers.spelt_like(table, "lines") is None else "count of lines"
+    return table.with_column(name, ones), [*names[:2], name]
 
 
 def same_groups(table: Table, columns: Sequence[int]) -> bool:
@@ -187,16 +204,29 @@ class Candidates:
             return money or list(evidence), len(names) == 1 and not meaning(names[0]).has("price", "stock")
         return rivals + money, len(rivals) == 1 and bool(named or not money)
 
+    def _counts_nothing(self, column: int) -> bool:
+        """Whether a column holds the numbers of receipts or the like, by its name or by how they run on."""
+        name, numbers = meaning(self.table.names[column]), self.table.column(column).part(TOP).map(rough_value, float)
+        if self.for_quantity[column] > Evidence.NONE or self.holds_money(column):
+            return False
+        if name.meanings:
+            return name.meanings <= {"document", "code", "line", "party", "place", "date"} and name.plain
+        steps = np.diff(numbers.ravel())
+        runs_on = np.isin(steps, (0, 1)).all() or np.isin(steps, (0, -1)).all()
+        return bool(
+            len(steps) > 1 and steps.any() and runs_on and (self.repeats and (numbers.min() > 99 or len(steps) > 9))
+        )
+
     def option(self, key: Sequence[int] | None = None) -> str:
         """The likeliest value of `columns`, to paste."""
         key = self.items()[:1] if key is None else key
-        quantities = self.table.named(self.quantities(key)[0])
+        quantities = self.table.named(c for c in self.quantities(key)[0] if not self._counts_nothing(c))
 
         def spelt(columns: Sequence[int]) -> str | tuple[str, ...] | None:
             names = self.table.named(columns)
             return tuple(names) if len(names) > 1 else next(iter(names), None)
 
-        return f"columns={(spelt(self.period), spelt(key), next(iter(quantities), 'quantity'))!r}"
+        return f"columns={(spelt(self.period), spelt(key), next(iter(quantities), None))!r}"
 
     def _stop(self, role: str, columns: Sequence[int], key: Sequence[int]) -> NoReturn:
         among = some(self.table.named(columns or self.others), 12)
@@ -226,6 +256,13 @@ class Candidates:
 
     def _with_quantity(self, key: list[int]) -> ListColumns:
         columns, sure = self.quantities(key)
+        if all(map(self._counts_nothing, columns)):
+            advice = f"If each line is one unit, count the lines with {self.option(key)}"
+            if columns:
+                advice += f"; if {self.table.names[columns[0]]!r} is the quantity after all, name it as the third"
+            self.table.head.fail(
+                f"none of {some(self.table.named(self.others), 12)} seems to hold quantities. {advice}"
+            )
         if not sure:
             self._stop("quantity", columns, key)
         if (is_money := self.holds_money(columns[0])) or self.for_quantity[columns[0]] == Evidence.AGAINST:

@@ -9,24 +9,36 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_stochplan._checks import Array
+from pyomo_stochplan._checks import is_sequence
+from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.files.cells.dates import are_numeric_dates, date_cells, is_date, is_month_name, period_number
-from pyomo_stochplan.files.cells.numbers import has_currency, is_number, rough_value
-from pyomo_stochplan.files.cells.sheet import JOINT, TOP, Sheet
+from pyomo_stochplan.files.cells.numbers import is_number
+from pyomo_stochplan.files.cells.sheet import TOP, Sheet
 from pyomo_stochplan.files.cells.table import Table
-from pyomo_stochplan.files.detect import headers, roles
+from pyomo_stochplan.files.detect import headers, period_headers, roles
 from pyomo_stochplan.files.detect.calendar_columns import (
+    UnclearPeriod,
     data_rows,
-    is_calendar_column,
     period_candidates,
-    period_labels,
 )
-from pyomo_stochplan.files.detect.list_columns import Candidates, ColumnNames, ListColumns, given_columns
+from pyomo_stochplan.files.detect.date_parts import holds_years, period_labels
+from pyomo_stochplan.files.detect.list_columns import (
+    Candidates,
+    ColumnNames,
+    ListColumns,
+    given_columns,
+    same_groups,
+    with_counted_lines,
+)
 from pyomo_stochplan.files.detect.roles import Evidence
 from pyomo_stochplan.files.detect.row_labels import key_labels
 from pyomo_stochplan.files.detect.vocabulary import CALENDAR, meaning, mentions_total, squeezed, words
+from pyomo_stochplan.files.history.item_columns import columns_of_items, names_above
 from pyomo_stochplan.files.history.line_filters import Where, select
 from pyomo_stochplan.files.wording import some, warn
+
+_MANY_MONTHS = 4
+"""Fewer columns such as `April`, `May` and `June` may be items."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +54,7 @@ class HistoryLayout:
         period: The table's columns that name the periods, if any do.
         key: Its columns that name the items, if any do.
         filtered: Its columns by which the user chose the lines.
+        measure: The words that stood beside the periods in the header, such as `Qty`.
     """
 
     kind: str
@@ -52,11 +65,21 @@ class HistoryLayout:
     period: Sequence[int] = ()
     key: Sequence[int] = ()
     filtered: Collection[int] = ()
+    measure: str = ""
 
     @property
     def weekly(self) -> bool:
         """Whether the name of the periods' column speaks of weeks."""
         return len(self.period) == 1 and meaning(self.table.names[self.period[0]]).has("week")
+
+    @property
+    def unused(self) -> list[int]:
+        """The table's columns that were not read."""
+        figures = set(self.quantities.columns.tolist())
+        used = {*self.period, *self.key, *self.filtered}
+        return [
+            c for c, number in enumerate(self.table.head.columns.tolist()) if c not in used and number not in figures
+        ]
 
     def describe(self) -> str:
         """Which columns were read, in words."""
@@ -139,12 +162,14 @@ def _dated_periods(table: Table, dated: Sequence[int], key: Collection[int]) -> 
 def _row_key(table: Table, item: int, beside: Sequence[int]) -> tuple[list[int], Sheet]:
     """The item's column, with those others that it takes to tell rows of the same item apart, and their cells."""
     body = table.body
+    if not table.names[item] and item + 1 in beside and not table.names[item + 1]:
+        body = body.filled_down([item])
     is_item = (body.codes[:, item] != 0) & ~body.part(columns=[item, *beside]).map(mentions_total).any(axis=1)
     is_text = headers.text_columns(body.part(columns=beside))
     labels = [
         column
         for column, text in zip(beside, is_text)
-        if table.names[column]
+        if (table.names[column] or text)
         and not meaning(table.names[column]).has("remark")
         and not roles.is_attribute(table.names[column])
         and (text or column < item or meaning(table.names[column]).has("place", "party", "code", "group"))
@@ -152,6 +177,9 @@ def _row_key(table: Table, item: int, beside: Sequence[int]) -> tuple[list[int],
     labels.sort(key=lambda column: not meaning(table.names[column]).has("place", "party"))
     filled = body.filled_down([column for column in labels if column < item])  # a pivot table names a group once
     key, rows = [item], filled.part(is_item)
+    unnamed = [column for column in labels if not table.names[column]]
+    if unnamed and not table.names[item]:  # the levels of a pivot table, unless they are a code and its name
+        key += [column for column in unnamed if not same_groups(replace(table, body=rows), [item, column])]
     while (distinct := rows.part(columns=key).distinct()) < len(rows):
         gains = {c: rows.part(columns=[*key, c]).distinct() for c in labels[:20] if rows.codes[:, c].all()}
         if max(gains.values(), default=0) <= distinct:
@@ -160,13 +188,13 @@ def _row_key(table: Table, item: int, beside: Sequence[int]) -> tuple[list[int],
     return sorted(key), filled.part(columns=sorted(key))
 
 
-def _in_rows(table: Table, dated: Sequence[int]) -> HistoryLayout:
-    """Items in rows. Columns before and after the periods describe the items, and are left out."""
+def _in_rows(table: Table, dated: Sequence[int], given: Sequence[int] = ()) -> HistoryLayout:
+    """Items in rows. Columns before and after the periods describe the items, unless they are the `given` key."""
     names = table.names
     others = [c for c in range(len(names)) if not dated or not dated[0] <= c <= dated[-1]]
     if not others:
         table.head.fail("the periods stand in the header, but no column names the items")
-    named = roles.item_columns(names, others)
+    named = list(given) or roles.item_columns(names, others)
     item = (named or [column for column in others if not mentions_total(names[column])] or others)[0]
     headers.refuse_unnamed(table, [item])
     rest = [column for column in others if column != item and not mentions_total(names[column])]
@@ -176,103 +204,12 @@ def _in_rows(table: Table, dated: Sequence[int]) -> HistoryLayout:
         is_text = headers.text_columns(table.body.part(columns=rest))
         columns = _undated_periods(table, [c for c, text in zip(rest, is_text) if not text and names[c]])
     key, cells = _row_key(table, item, sorted(set(rest) - set(columns)))
+    if given:
+        key, cells = list(given), table.body.part(columns=given)
     if not dated:
         headers.without_text(table, [column for column, text in zip(rest, is_text) if text and column not in key])
     periods, quantities = table.head.part(columns=columns), table.body.part(columns=columns)
     return HistoryLayout("rows", periods, key_labels(cells), quantities, table, key=key)
-
-
-def _column_items(sheet: Sheet, table: Table, columns: list[int]) -> Sheet:
-    """The names above some columns, joined with the row above or below them if that tells equal names apart."""
-    names = table.head.part(columns=columns)
-    if len(set(names.texts())) == len(columns):
-        return names
-    top = sheet.part(sheet.lines < table.body.lines[0], np.isin(sheet.columns, names.columns))
-    row = int(np.flatnonzero(top.lines == names.lines[0])[0])
-    if row == 0 or not top.codes[row - 1, 0]:
-        return names
-    joined, group = [], ""
-    for above, name in zip(top.part([row - 1]).texts(), names.texts()):
-        group = above or group  # a group is named over its first column
-        joined.append(f"{group}{JOINT}{name}")
-    if len(set(joined)) < len(joined):
-        return names
-    return names.with_cells(["", *joined], np.arange(1, len(joined) + 1)[None, :])
-
-
-def _has_other_figures(name: str, values: Array, items: Array) -> bool:
-    """Whether a column's values bear out a name such as `Price` or `Holiday`, beside the values of sure items."""
-    values, sold = values[~np.isnan(values)], items[~np.isnan(items)]
-    if not len(values) or not len(sold):
-        return False
-    if meaning(name).has("driver") and np.isin(values, (0, 1)).all() and np.median(sold) > 1:
-        return True
-    if roles.may_name_product(name):
-        return False
-    is_constant = len(values) > 2 and np.ptp(values) == 0
-    return bool(is_constant or ((values % 1).any() and not (sold % 1).any()))
-
-
-def _not_items(table: Table, columns: list[int], suspects: list[int]) -> set[int]:
-    """Those of the `suspects`, whose names are those of prices, codes and the like, that something more gives away.
-
-    That is a neighbour which plainly holds the sales, an item after which they are named, or their own cells.
-    """
-    names, items = table.names, [column for column in columns if column not in suspects]
-    is_sales = [roles.is_sales(names[column]) for column in items]
-    item_words = {tuple(words(names[column])) for column in items}
-    cells = table.body.part(TOP)
-    values = cells.map(rough_value, float)
-
-    def is_other(column: int) -> bool:
-        name = names[column]
-        if roles.may_name_product(name):
-            is_by_name = bool(items) and all(is_sales)
-        else:
-            is_by_name = any(is_sales) or tuple(words(name)[:-1]) in item_words
-        is_money = bool(items) and bool(cells.part(columns=[column]).map(has_currency).any())
-        return is_by_name or is_money or _has_other_figures(name, values[:, column], values[:, items])
-
-    other = set(filter(is_other, suspects))
-    places = [column for column in columns if meaning(names[column]).only("place", "party")]
-    if len(table.body) > 1 and table.body.part(columns=places).distinct() == 1:
-        other.update(places)
-    return other
-
-
-def _item_columns(table: Table, period: list[int], filtered: Collection[int], forced: bool) -> list[int]:
-    """The columns that hold an item each. Unless the user has `forced` this layout, prices and the like do not."""
-    names = table.names
-    columns = [c for c in range(len(names)) if c not in (*period, *filtered) and not is_calendar_column(table, c)]
-    columns = headers.without_text(table, columns)
-    if forced:
-        return columns
-    suspects = [c for c in columns if roles.is_attribute(names[c]) or roles.is_identifier(names[c])]
-    other = _not_items(table, columns, suspects)
-    unlikely = [c for c in suspects if c not in other and not roles.may_name_product(names[c])]
-    if len(other) + sum(meaning(names[column]).plain for column in unlikely) == len(columns) > 1:
-        table.head.fail(
-            f"none of the columns {table.named(columns)} seems to hold an item's quantities: if they all do, pass "
-            f"layout='columns', or name the one that does, as in {Candidates(table, period).option(())}"
-        )
-    if other and len(other) < len(columns):
-        warn(
-            f"{table.head.name}: left out the columns {table.named(sorted(other))}, which do not seem to be items; "
-            "if they are, pass layout='columns'"
-        )
-        columns = [column for column in columns if column not in other]
-    if unlikely and len(columns) > 1:
-        warn(
-            f"{table.head.name}: the columns {table.named(unlikely)} count as items, though their names suggest "
-            "something else. Delete them if they are no items; layout='columns' confirms that they are"
-        )
-    doubtful = [c for c in columns if roles.for_quantity(table.names[c]) < Evidence.GOOD]
-    cells = table.body.part(TOP, doubtful)
-    if (money := cells.map(has_currency)).any():
-        warn(
-            f"{cells.name}: {cells.at(money)} seems to be money, but counts as a quantity; layout='columns' confirms it"
-        )
-    return columns
 
 
 def _guess_undated(table: Table, period: list[int]) -> str:
@@ -311,7 +248,11 @@ def _first_labels(table: Table) -> list[str]:
 
 def _period_columns(table: Table, filtered: Collection[int]) -> list[int]:
     """The column or columns that label the rows with periods; none if there is no such."""
-    choices = period_candidates(table)
+    try:
+        choices = period_candidates(table)
+    except UnclearPeriod as error:
+        option = Candidates(table, error.columns, filtered).option()
+        raise InputError(f"{error}, or in a list name the columns, as in {option}") from None
     if len(choices) > 1:
         names = table.named(columns[0] for columns in choices)
         option = Candidates(table, choices[0], filtered).option()
@@ -347,8 +288,60 @@ def _as_list(table: Table, found: ListColumns) -> HistoryLayout:
     if found.key:
         items = key_labels(table.body.part(columns=found.key))
     else:
-        items = replace(quantities, codes=np.broadcast_to(name.codes, quantities.codes.shape))
+        items = quantities.with_cells(["", *name.texts()], np.ones_like(quantities.codes))
     return HistoryLayout("long", periods, items, quantities, table, found.period, found.key)
+
+
+def _refuse_years_by_months(table: Table) -> None:
+    """With months across and years down, the months or the years would be taken for items."""
+    months = [name for name in table.names if is_month_name(name)]
+    if len(months) >= _MANY_MONTHS:
+        for column, name in enumerate(table.names):
+            if name not in months and holds_years(table, column) and table.column(column).distinct() > 1:
+                table.head.fail(
+                    f"the months stand across the columns, and their years under {name!r}: give each month of each "
+                    f"year a row or a column of its own, or read one year with `where` and layout='rows'"
+                )
+
+
+def _labels_rows(table: Table) -> bool:
+    """Whether a column names the rows' periods, so that a date in the header is part of an item's name."""
+    try:
+        if roles.for_item(table.names[0]) <= Evidence.NONE and _counts_periods(_first_labels(table)):
+            return True
+        return bool(period_candidates(table))
+    except UnclearPeriod:
+        return True
+
+
+def _across(
+    sheet: Sheet, table: Table, kind: str | None, columns: ColumnNames | None, dated: bool
+) -> HistoryLayout | None:
+    """The history, if its header holds dates. `dated` says that it plainly does; else words may stand beside them."""
+    named = list(columns) if is_sequence(columns) and columns is not None else []
+    is_asked = len(named) == 3 and named[0] in (None, "-")
+    if not (dated or is_asked) and (kind not in (None, "rows") or _labels_rows(table)):
+        return None
+    table = period_headers.with_row_above(table, sheet)
+    if not (found := period_headers.measures(table)):
+        dates = np.flatnonzero(date_cells(table.head)).tolist()
+        if not dated and 2 * len(dates) <= len(table.names):
+            return None
+        return _in_rows(table, dates, headers.columns_named(table, named[1], "columns") if is_asked else ())
+    likeliest = period_headers.plainest_measures(found)
+    chosen = (
+        period_headers.measure_named(found, named[2]) if is_asked else likeliest[0] if len(likeliest) == 1 else None
+    )
+    if chosen is None:
+        item = table.names[(roles.item_columns(table.names, range(len(table.names))) or [0])[0]] or None
+        table.head.fail(
+            f"beside its periods the header has {some(found, 12)}, and it is unclear which is the quantity: name it, "
+            f"as in columns={(None, item, likeliest[0])!r}"
+        )
+    table = period_headers.with_measure(table, found, chosen, confirmed=is_asked)
+    periods = [column for column, name in enumerate(table.names) if name in found[chosen].values()]
+    layout = _in_rows(table, periods, headers.columns_named(table, named[1], "columns") if is_asked else ())
+    return replace(layout, measure=chosen)
 
 
 def find_layout(
@@ -361,11 +354,17 @@ def find_layout(
     """Find the parts of a history, as far as the user has not named them."""
     row, dates_across = headers.header_of_history(sheet, kind, header_row)
     table, filtered = select(headers.find_table(sheet, row), where)
-    if dates_across:
-        return _in_rows(table, np.flatnonzero(date_cells(table.head)).tolist())
+    if (across := _across(sheet, table, kind, columns, dates_across)) is not None:
+        return replace(
+            across, filtered=[c for c, name in enumerate(across.table.names) if name in table.named(filtered)]
+        )
+    if columns is not None:
+        table, columns = with_counted_lines(table, columns)
     found = None if columns is None else given_columns(table, columns)
     period = _period_columns(table, filtered) if found is None else found.period
     guess = kind or _guess_undated(table, period)
+    if kind is None:
+        _refuse_years_by_months(table)
     if guess == "rows":
         return _in_rows(table, [])
     period = period or _first_as_period(table, guess)
@@ -380,8 +379,8 @@ def find_layout(
         return replace(_as_list(table, found), filtered=filtered)
     if period:
         table = _without_attribute_rows(table, period)
-    figures = _item_columns(table, period, filtered, forced=kind == "columns")
+    figures = columns_of_items(table, period, filtered, forced=kind == "columns")
     periods = period_labels(table, period) if period else None
     return HistoryLayout(
-        "columns", periods, _column_items(sheet, table, figures), table.body.part(columns=figures), table, period
+        "columns", periods, names_above(sheet, table, figures), table.body.part(columns=figures), table, period
     )

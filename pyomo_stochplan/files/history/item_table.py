@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -13,9 +13,17 @@ from pyomo_stochplan.files.cells.numbers import read_numbers
 from pyomo_stochplan.files.cells.sheet import Sheet
 from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect import headers
-from pyomo_stochplan.files.detect.fields import as_field_name, as_field_values, check_unit, match_fields
+from pyomo_stochplan.files.detect.fields import (
+    as_field_name,
+    as_field_values,
+    check_unit,
+    counts_bulk,
+    headings_of,
+    match_fields,
+)
 from pyomo_stochplan.files.detect.row_labels import item_key, key_labels, labelled_lines
 from pyomo_stochplan.files.detect.total_rows import totals_among
+from pyomo_stochplan.files.detect.units import check_units
 from pyomo_stochplan.files.detect.vocabulary import meaning, squeezed
 from pyomo_stochplan.files.wording import warn
 
@@ -51,7 +59,20 @@ def _report_unknown(table: Table, unknown: list[int], expected: Sequence[str]) -
         warn(message)
 
 
-def read_item_table(sheet: Sheet, expected: Sequence[str], key: Sequence[str], period: str | None) -> ItemTable:
+def _naming(table: Table, among: list[int], key: Sequence[str], known: Collection[str]) -> list[int]:
+    """The columns in which the most of the `known` items stand. The names of the columns decide only a tie."""
+    wanted = {name.casefold() for name in known}
+
+    def matches(columns: list[int]) -> int:
+        return len(wanted & {name.casefold() for name in key_labels(table.body.part(columns=columns)).texts()})
+
+    by_name = item_key(table, among, key)
+    return max([by_name, *([column] for column in among)], key=matches) if by_name else []
+
+
+def read_item_table(
+    sheet: Sheet, expected: Sequence[str], key: Sequence[str], period: str | None, known: Collection[str]
+) -> ItemTable:
     """Read a table with a column of item names and named columns of numbers.
 
     Args:
@@ -59,16 +80,21 @@ def read_item_table(sheet: Sheet, expected: Sequence[str], key: Sequence[str], p
         expected: The fields that are of use.
         key: The columns that named the items in the history.
         period: The length of a period, such as `"month"`, if it is known.
+        known: The items of the history.
     """
     table = headers.find_table(sheet)
     table = table.with_fields(match_fields(table, expected, range(len(table.names))))
     free = [column for column in range(len(table.names)) if column not in table.fields.values()]
-    if not (items := item_key(table, free, key)):
+    if not (items := _naming(table, free, key, known)):
         table.head.fail("no column names the items")
     headers.refuse_unnamed(table, items)
     _report_unknown(table, [column for column in free if column not in items and table.names[column]], expected)
     for field in table.fields:
         check_unit(table, field, period)
+        if counts_bulk(table, field):
+            name = table.names[table.fields[field]]
+            warn(f"{sheet.name}: {name!r} is taken as it stands, so it must be in the units of the history")
+    check_units(headings_of(table, table.fields))
     values = read_numbers(table.body.part(columns=list(table.fields.values())), percent=True)
     labels = key_labels(table.body.part(columns=items))
     keep = ~totals_among(labels, values)

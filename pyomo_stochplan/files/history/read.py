@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,22 +14,25 @@ from pyomo_stochplan._checks import Array, choice
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan._paths import FilePath
 from pyomo_stochplan.errors import InputError, TooLargeError
-from pyomo_stochplan.files.cells.dates import read_dates
+from pyomo_stochplan.files.cells.dates import period_number, read_dates
 from pyomo_stochplan.files.cells.decoding import MAX_MEGABYTES
 from pyomo_stochplan.files.cells.numbers import read_numbers
 from pyomo_stochplan.files.cells.opening import read_sheet
 from pyomo_stochplan.files.cells.sheet import Sheet, Spelling
 from pyomo_stochplan.files.detect import headers
+from pyomo_stochplan.files.detect.date_parts import calendar_unit
 from pyomo_stochplan.files.detect.list_columns import Candidates, ColumnNames
 from pyomo_stochplan.files.detect.periods import Periods, check_frequency, check_span, dated, native_frequency, undated
 from pyomo_stochplan.files.history import cleaning
 from pyomo_stochplan.files.history.arrangement import HistoryLayout, find_layout
 from pyomo_stochplan.files.history.cleaning import HistoryFigures
 from pyomo_stochplan.files.history.line_filters import Where, warn_of_cancelled, warn_of_mixed_units
+from pyomo_stochplan.files.history.unused import check_merged_lines, left_out, warn_of_odd_labels, warn_of_scale
 from pyomo_stochplan.files.wording import counted, warn
 
 _LARGEST_SPARSE_TABLE = 60_000_000
 """The most cells of a history in which hardly any has a line."""
+_IN_A_YEAR = {"week": 52, "month": 12, "quarter": 4}
 
 
 @dataclass(frozen=True)
@@ -192,6 +196,18 @@ def _warn_of_last_zeros(history: pd.DataFrame, source: str) -> None:
         )
 
 
+def _numbered_season(layout: HistoryLayout, periods: pd.Index) -> int | None:
+    """The periods in a year, where a history of more than a year has numbered weeks, months or quarters."""
+    if isinstance(periods, pd.PeriodIndex):
+        return None
+    numbers = [period_number(str(label)) for label in periods]
+    if None in numbers or (np.diff(np.array(numbers)) != 1).any():
+        return None
+    word = re.sub(r"[\W\d_]", "", str(periods[0])).casefold()
+    units = {calendar_unit(name) for name in (*layout.table.named(layout.period), "week" if word == "w" else word)}
+    return next((length for unit, length in _IN_A_YEAR.items() if unit in units and length < len(periods)), None)
+
+
 def read_with_notes(path: FilePath, options: ReadingOptions) -> NotedHistory:
     """Read a history, and say which of the file's columns it came from."""
     cells = read_sheet(
@@ -214,8 +230,16 @@ def read_with_notes(path: FilePath, options: ReadingOptions) -> NotedHistory:
         quantity = np.flatnonzero(lines.head.columns == layout.quantities.columns[0]).tolist()
         warn_of_cancelled(lines, {*layout.period, *layout.key, *layout.filtered, *quantity}, figures.values[:, 0])
         warn_of_mixed_units(lines, figures.layout.items)
+        by_year = options.frequency is not None
+        check_merged_lines(figures.layout, periods.labels, named=options.columns is not None, by_year=by_year)
+    warn_of_scale(cells, figures.layout)
+    warn_of_odd_labels(figures)
     history = _tabulate(figures, periods, options.absent, lists_zeros)
     _warn_of_last_zeros(history, cells.name)
+    if unused := left_out(cells, figures.layout):
+        history.attrs["left_out"] = unused
+    if (season := _numbered_season(layout, history.index)) is not None:
+        history.attrs["season"] = season
     return NotedHistory(history, figures.layout.describe(), layout.table.named(layout.key))
 
 
@@ -239,7 +263,7 @@ def read_history(
     encoding: str | None = None,
     max_megabytes: float = MAX_MEGABYTES,
 ) -> pd.DataFrame:
-    """Read past demand from a CSV, TSV or Excel file.
+    """Read past demand from a text file such as CSV, or from an Excel or OpenDocument workbook.
 
     The items may stand in columns or in rows, or the file may be a list of date, item and quantity. Most files need no
     option. Where one is ambiguous, the error names the cell and the option that settles it.
@@ -251,7 +275,9 @@ def read_history(
         layout: `"columns"` or `"rows"` for where the items stand, or `"long"` for a list.
         columns: The names of a list's date, item and quantity columns. The item may be several columns, as in
             `("date", ("store", "item"), "units")`, whose values are joined by `" / "`. With `None` for it, the list is
-            one series, named after its quantity column.
+            one series, named after its quantity column. The date may be several columns too, as in
+            `(("year", "month"), "item", "units")`. With `None` for the quantity, each line is one unit. With `None`
+            for the date, the dates stand in the header, and the third name is the word beside them.
         where: Read only the lines that have a value, or any of a list, in some columns, as in `{"status": "shipped"}`.
             Letter case is ignored.
         sign: -1 for a ledger, in which issues are negative. 1 confirms that a file with many returns is none.
@@ -271,7 +297,8 @@ def read_history(
 
     Returns:
         Floats, with the periods in rows, the items in columns, and NaN where a figure is missing. Dated periods make a
-        `PeriodIndex`, in order of time. It ends with the last period that has a figure.
+        `PeriodIndex`, in order of time. It ends with the last period that has a figure. Its `attrs["left_out"]`
+        names the columns and lines that were not read, if there are any.
 
     Raises:
         InputError: The file is ambiguous, or holds something that is not a history.

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan.files.cells.numbers import read_parameters
+from pyomo_stochplan.files.cells.numbers import is_unlimited, read_parameters
 from pyomo_stochplan.files.cells.sheet import Sheet
 from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect.fields import as_field_values, check_unit
@@ -20,6 +21,26 @@ from pyomo_stochplan.files.detect.periods import length_of
 from pyomo_stochplan.files.problems.horizon import Horizon
 from pyomo_stochplan.files.wording import warn
 from pyomo_stochplan.problems.tables import Column
+
+LIMITS = ("capacity", "max_inventory", "overtime_limit")
+"""The fields whose cells may say `unlimited`."""
+_AMOUNTS = ("mean", "sd", "demand", "initial_inventory", "final_inventory", "min_inventory", *LIMITS)
+"""The fields whose figure, if it is merged over several rows, may be their sum or that of each."""
+
+
+def read_figures(cells: Sheet, columns: Sequence[Column], fields: Sequence[str]) -> Array:
+    """The figures of some fields' columns: NaN for a blank, and infinity where a limit is said to be none."""
+    unlimited = np.isin(fields, LIMITS) & cells.only_texts().map(is_unlimited)
+    dash_is_zero = np.array([column.default == 0 for column in columns], dtype=bool)
+    values = read_parameters(replace(cells, codes=np.where(unlimited, 0, cells.codes)), dash_is_zero)
+    return np.where(unlimited, np.inf, values)
+
+
+def _without_infinity(value: Any) -> Any:
+    """A limit as the problem's classes take it, with `None` for none."""
+    if isinstance(value, float):
+        return None if value == np.inf else value
+    return [_without_infinity(entry) for entry in value] if isinstance(value, list | np.ndarray) else value
 
 
 class FieldCells(NamedTuple):
@@ -57,9 +78,13 @@ class FieldValues:
         names: Each owner in words, for messages.
         columns: What each field may hold.
         horizon: The periods.
+        meant: The owners whose blanks are known to be meant, since `to_tables` wrote them.
     """
 
-    def __init__(self, names: Sequence[str], columns: Mapping[str, Column], horizon: Horizon) -> None:
+    def __init__(
+        self, names: Sequence[str], columns: Mapping[str, Column], horizon: Horizon, meant: Collection[int] = ()
+    ) -> None:
+        self.meant = meant
         self.names, self.columns, self.horizon = names, columns, horizon
         self.entries: dict[str, list[FieldCells]] = defaultdict(list)
 
@@ -88,8 +113,17 @@ class FieldValues:
                 row, min(table.fields.values()), f"an earlier row is for {self.names[owners[row]]}{when} too"
             )
         fields = [field for field in table.fields if field in self.columns]
+        if table.body.merged:
+            merged, table = table, replace(table, body=table.body.unmerged())
+            for field in set(fields) & set(_AMOUNTS):
+                is_covered = merged.column(field).codes != table.column(field).codes
+                is_shared = (np.diff(owners, prepend=-1) != 0)[:, None] | (field not in LIMITS)
+                merged.column(field).refuse(
+                    is_covered & is_shared,
+                    "is merged with the cell above, and may be for each row or for all together: give each its own",
+                )
         cells = table.body.part(columns=[table.fields[field] for field in fields])
-        values = read_parameters(cells, np.array([self.columns[field].default == 0 for field in fields], dtype=bool))
+        values = read_figures(cells, [self.columns[field] for field in fields], fields)
         length = None if self.horizon.calendar is None else length_of(self.horizon.calendar)
         for field, numbers in zip(fields, values.T):
             check_unit(table, field, length)
@@ -108,11 +142,13 @@ class FieldValues:
             if entries.strict and default is not None:
                 entries.refuse(rows & ~entries.given, f"{lacking}: write the figure, or 0")
                 entries.cells.fail(f"{lacking}: add a row for it")
+            taken = "none" if default is None else default
             if (entries.periods[rows] > 0).sum() < len(row):
-                taken = "none" if default is None else default
                 warn(
                     f"{entries.cells.name}: {self.names[owner]} lacks a row for some periods: {field} is {taken} there"
                 )
+            elif owner not in self.meant:
+                warn(f"{entries.cells.name}: {lacking}: it is {'unlimited' if field in LIMITS else taken} there")
             usual = default
         if np.ndim(usual) and len(usual) != len(row):
             return usual  # its owner refuses it, and says why
@@ -139,7 +175,24 @@ class FieldValues:
             for owner in np.flatnonzero(blanks < self.horizon.periods).tolist():
                 usual = found[owner] if owner in found else fallback(owner)
                 found[owner] = self._fill(field, owner, table[owner], usual) if blanks[owner] else table[owner]
-        return found
+        return {owner: _without_infinity(value) for owner, value in found.items()} if field in LIMITS else found
+
+    def some(self, owners: Sequence[int]) -> str:
+        """The first few of some owners, and how many more there are."""
+        more = f" and {len(owners) - 5:,} more" if len(owners) > 5 else ""
+        return ", ".join(self.names[owner] for owner in owners[:5]) + more
+
+    def warn_of_blanks(self, field: str, lacking: Collection[int]) -> None:
+        """Point to the owners that lack a cost or a limit, where others have one."""
+        given = [
+            entries for entries in self.entries.get(field, ()) if np.isfinite(entries.values[entries.values > 0]).any()
+        ]
+        if given and (owners := [owner for owner in lacking if owner not in self.meant]):
+            taken = "unlimited" if field in LIMITS else "0"
+            warn(
+                f"{given[0].cells.name}: others have a {field}, but not {self.some(owners)}, for which it is "
+                f"taken to be {taken}. To confirm that, write {taken} there"
+            )
 
     def refuse(self, owner: int, field: str, reason: str) -> None:
         """Raise an error about an owner's first cell of a field, if any table has that column."""

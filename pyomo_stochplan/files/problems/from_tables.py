@@ -4,33 +4,45 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyomo_stochplan._checks import Array, known
+from pyomo_stochplan._checks import Array
 from pyomo_stochplan.demand.base import Demand
 from pyomo_stochplan.errors import InputError
-from pyomo_stochplan.files.cells.frames import table_of_frame
 from pyomo_stochplan.files.cells.numbers import read_parameters
 from pyomo_stochplan.files.cells.table import Table
-from pyomo_stochplan.files.detect.vocabulary import words
+from pyomo_stochplan.files.detect.fields import headings_of
+from pyomo_stochplan.files.detect.units import check_units
+from pyomo_stochplan.files.detect.vocabulary import meaning, words
 from pyomo_stochplan.files.problems import demand_table
-from pyomo_stochplan.files.problems.demand_table import DEMAND_COLUMNS, DemandGrid
+from pyomo_stochplan.files.problems.demand_table import DEMAND_COLUMNS
+from pyomo_stochplan.files.problems.faults import Faults
 from pyomo_stochplan.files.problems.field_values import FieldValues
-from pyomo_stochplan.files.problems.from_last_period import are_earlier_orders, with_earlier_orders
+from pyomo_stochplan.files.problems.grids import GRID_FIELDS, Grid, read_grid, shape_of
 from pyomo_stochplan.files.problems.horizon import find_horizon, read_labels
-from pyomo_stochplan.files.problems.names import Names
-from pyomo_stochplan.files.problems.table_columns import WHEN, matched, period_column
+from pyomo_stochplan.files.problems.names import Names, loosely
+from pyomo_stochplan.files.problems.own_names import OwnNames, option
+from pyomo_stochplan.files.problems.sources import SourceReader, with_terms_as_routes, without_stray_rows
+from pyomo_stochplan.files.problems.table_columns import (
+    WHEN,
+    allowed_in,
+    is_note,
+    matched,
+    period_column,
+    unused_columns,
+)
 from pyomo_stochplan.files.wording import nearest, some, warn
 from pyomo_stochplan.problems.items import Item, Source
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.problems.service import Service
 from pyomo_stochplan.problems.tables import TABLES, TARGETS, columns_of, settings_of
+
+_FIGURES = {*columns_of(Item), *columns_of(Source), *DEMAND_COLUMNS, "quantity"}
 
 
 def _settings(table: Table | None) -> dict[str, Any]:
@@ -53,11 +65,49 @@ def _settings(table: Table | None) -> dict[str, Any]:
     return settings
 
 
-class _ProblemReader:
-    """The tables of one problem, checked against each other."""
+def _check_added_up(table: Table, lines: pd.MultiIndex) -> None:
+    """Refuse to add up a bill's lines that an unused column tells apart, such as that of their version."""
+    for column in unused_columns(table) if lines.has_duplicates else ():
+        name = table.names[column]
+        if name and not is_note(name) and not meaning(name).only("document", "line", "code"):
+            apart = pd.MultiIndex.from_arrays([lines.factorize()[0], table.column(column).codes[:, 0]])
+            table.column(column).refuse(
+                lines.duplicated() & ~apart.duplicated(),
+                "tells this row from an earlier one of the same item and component: keep one of them, or to add them "
+                f"up, pass {option([name])}",
+            )
 
-    def __init__(self, raw: Mapping[str, Table], by_item: object, others: Mapping[str, Any]) -> None:
-        tables = {title: matched(title, table) for title, table in raw.items() if title != "demand"}
+
+def _matched_tables(raw: Mapping[str, Table], meant: Collection[str]) -> dict[str, Table]:
+    """The tables that cannot be grids, with their fields."""
+    tables, faults = {}, Faults()
+    with faults.collected():
+        tables["sources"] = matched("sources", raw["sources"])
+        if not raw["sources"].body.as_saved:
+            tables["sources"] = without_stray_rows(tables["sources"], raw, meant)
+    sources = set(map(loosely, tables["sources"].column("source").texts())) if tables else set()
+    for title in TABLES:
+        if title in raw and title not in ("sources", *GRID_FIELDS):
+            with faults.collected():
+                tables[title] = matched(title, raw[title], sources)
+    faults.raise_any()
+    return with_terms_as_routes({title: tables[title] for title in TABLES if title in tables})
+
+
+class _ProblemReader:
+    """The tables of one problem, checked against each other.
+
+    Args:
+        raw: The tables.
+        by_item: Demand as a dict by item, if it is in no table.
+        others: Further arguments of the problem.
+        meant: By table, the names of the items and the sources whose blanks `to_tables` wrote.
+    """
+
+    def __init__(
+        self, raw: Mapping[str, Table], by_item: object, others: Mapping[str, Any], meant: Mapping[str, Collection[str]]
+    ) -> None:
+        tables = _matched_tables(raw, meant.get("sources", ()))
         if not len(tables["items"].body):
             tables["items"].body.fail("it has no rows, and a problem needs an item")
         self.items = Names(tables["items"].column("item"), "item")
@@ -66,51 +116,93 @@ class _ProblemReader:
         periods = self.settings.pop("periods", None)
         stated = int(periods) if isinstance(periods, int | float) and np.isfinite(periods) else None
         self.demands: dict[int, Demand] = {}
-        shape = demand_table.shape_of(raw["demand"], self.items, stated) if "demand" in raw else None
-        if demand_table.is_by_item(by_item, self.items):
+        if by_item is not None:
             self.demands = demand_table.read_by_item(by_item, self.items)  # type: ignore[arg-type]
-        elif by_item is not None:
-            shape = demand_table.shape_of(table_of_frame(by_item, "demand"), self.items, stated)
-        self.grid = shape if isinstance(shape, DemandGrid) else None
-        tables = ({"demand": shape} if isinstance(shape, Table) else {}) | tables
+        self.names = {"demand": self.items, "capacity": self.sources}
+        shapes = {
+            title: shape_of(title, raw[title], names, stated) for title, names in self.names.items() if title in raw
+        }
+        self.grids = {title: shape for title, shape in shapes.items() if isinstance(shape, Grid)}
+        tables |= {title: shape for title, shape in shapes.items() if isinstance(shape, Table)}
+        tables = {title: tables[title] for title in ("demand", *TABLES) if title in tables}
         self.tables = {title: table for title, table in tables.items() if len(table.body)}
         if "routes" in tables and "routes" not in self.tables:
             warn(f"{tables['routes'].body.name} has no rows, and is left out: every source supplies every item")
-        has_demand = self.demands or self.grid or "demand" in self.tables or "demand" in tables["items"].fields
+        has_demand = (
+            self.demands or "demand" in self.grids or "demand" in self.tables or "demand" in tables["items"].fields
+        )
         if not has_demand and periods is None:
             tables.get("demand", tables["items"]).body.fail(
                 "there are no rows of demand. If that is meant, give the number of periods as the setting `periods`"
             )
+        self._periods_stated = periods
+        self._meant = {
+            names.kind: {
+                k
+                for k, name in enumerate(names.names)
+                if names.cells.as_saved or name in meant.get(f"{names.kind}s", ())
+            }
+            for names in (self.items, self.sources)
+        }
 
+    def _find_horizon(self) -> None:
+        periods = self._periods_stated
+        stated = int(periods) if isinstance(periods, int | float) and np.isfinite(periods) else None
         self.labels = {
             title: read_labels(cells, stated)
             for title, table in self.tables.items()
             if title != "receipts" and (cells := period_column(table)) is not None
         }
-        labelled = list(self.labels.values())
+        labelled = self.labels | {title: grid.labels for title, grid in self.grids.items() if grid.labels is not None}
         implied = next((demand.horizon for demand in self.demands.values() if demand.horizon), None)
-        if self.grid is not None and self.grid.labels is not None:
-            labelled.insert(0, self.grid.labels)
-        elif self.grid is not None:
-            implied = len(self.grid.cells)
+        if "demand" in self.grids and "demand" not in labelled:
+            implied = len(self.grids["demand"].cells)
+        in_order = [labelled[title] for title in sorted(labelled, key=lambda title: title != "demand")]
         self.horizon = find_horizon(
-            labelled, implied, periods, self.settings.pop("calendar", None), self.demands.values()
+            in_order, implied, periods, self.settings.pop("calendar", None), self.demands.values()
+        )
+        self.item_figures, self.source_figures = (
+            FieldValues(
+                [f"{names.kind} {name!r}" for name in names.names], columns, self.horizon, self._meant[names.kind]
+            )
+            for names, columns in ((self.items, columns_of(Item) | DEMAND_COLUMNS), (self.sources, columns_of(Source)))
         )
 
-        of_items = [f"item {name!r}" for name in self.items.names]
-        self.item_figures = FieldValues(of_items, columns_of(Item) | DEMAND_COLUMNS, self.horizon)
-        self.source_figures = FieldValues(
-            [f"source {n!r}" for n in self.sources.names], columns_of(Source), self.horizon
-        )
+    def _figure_fields(self, table: Table) -> list[str]:
+        return [field for field in table.fields if field in _FIGURES]
+
+    def _check_units(self) -> None:
+        headings = [heading for grid in self.grids.values() for heading in grid.headings]
+        for table in self.tables.values():
+            headings += headings_of(table, self._figure_fields(table))
+        check_units(headings)
+
+    def add_other_faults(self, faults: Faults) -> None:
+        """Once the reading has failed, look at every cell, so that the user can correct them all in one go."""
+        for title, table in self.tables.items():
+            for field, names in (("item", self.items), ("component", self.items), ("source", self.sources)):
+                if field in table.fields:
+                    faults.look_at_names(table.column(field), names)
+            for field in self._figure_fields(table):
+                signed = field in ("initial_inventory", "final_inventory", "salvage_value", "min_inventory")
+                faults.look_at_figures(table.column(field), required=field in ("mean", "quantity"), signed=signed)
+            if title != "settings" and (when := period_column(table)) is not None:
+                with faults.collected():
+                    read_labels(when)
+        for title, grid in self.grids.items():
+            faults.look_at_names(grid.owners, self.names[title])
+            faults.look_at_figures(grid.cells, required=title == "demand", signed=False)
 
     def _periods(self, title: str) -> Array:
         """The period of each row; 0 where it has none."""
         table = self.tables[title]
         if title not in self.labels:
             return np.zeros(len(table.body), dtype=int)
-        periods = self.horizon.places(self.labels[title])
+        periods = self.horizon.places(self.labels[title], may_lie_outside=title == "capacity")
         if all(name in table.fields for name in WHEN):
-            numbers = self.horizon.places(read_labels(table.column("period"), self.horizon.periods))
+            numbers = self.horizon.places(
+                read_labels(table.column("period"), self.horizon.periods), may_lie_outside=title == "capacity"
+            )
             table.column("period").refuse(numbers != periods, "is not the period of that row's date")
         if title == "demand" and (when := period_column(table)) is not None:
             when.refuse(periods == 0, "is blank, but must give the period")
@@ -118,14 +210,18 @@ class _ProblemReader:
 
     def _read(self, title: str, names: Names, figures: FieldValues) -> Array:
         table = self.tables[title]
-        owners = names.places(table.column(names.kind))
-        figures.read(table, owners, self._periods(title), strict=title == "demand")
+        owners, periods = names.places(table.column(names.kind)), self._periods(title)
+        within = periods >= 0
+        figures.read(table.rows(within), owners[within], periods[within], strict=title == "demand")
         return owners
 
     def _quantities(self, table: Table) -> Array:
         cells = table.column("quantity")
         quantities = read_parameters(cells, dash_is_zero=True).ravel()
         cells.refuse(np.isnan(quantities), "has no number: write the quantity, or delete the row")
+        cells.refuse(
+            cells.only_texts().map(lambda cell: "%" in str(cell)) & ("component" not in table.fields), "is a percentage"
+        )
         cells.refuse(quantities < 0, "must not be negative")
         return quantities
 
@@ -134,11 +230,11 @@ class _ProblemReader:
         if table := self.tables.get("components"):
             parents, parts = (self.items.places(table.column(name)) for name in ("item", "component"))
             table.column("component").refuse(parents == parts, "is the item itself")
-            repeats = pd.MultiIndex.from_arrays([parents, parts]).duplicated()
-            table.column("component").refuse(repeats, "is in an earlier row of that item too")
+            _check_added_up(table, pd.MultiIndex.from_arrays([parents, parts]))
             for parent, part, quantity in zip(parents.tolist(), parts.tolist(), self._quantities(table).tolist()):
                 if quantity:
-                    found[parent][self.items.names[part]] = quantity
+                    name = self.items.names[part]
+                    found[parent][name] = found[parent].get(name, 0.0) + quantity
         return found
 
     def _receipts(self) -> dict[int, dict[int, float]]:
@@ -154,8 +250,8 @@ class _ProblemReader:
 
     def _read_demand(self) -> dict[int, type[Demand]]:
         """Take in the table of demand, and give the distributions that it names."""
-        if self.grid is not None:
-            demand_table.read_grid(self.grid, self.items, self.item_figures)
+        if "demand" in self.grids:
+            read_grid(self.grids["demand"], self.items, self.item_figures)
         if "demand" not in self.tables:
             return {}
         owners = self._read("demand", self.items, self.item_figures)
@@ -203,71 +299,44 @@ class _ProblemReader:
             demanded |= {*fields.get("demand", ())}
             if idle := [name for k, name in enumerate(self.items.names) if k not in demanded and name not in used]:
                 warn(f"the table of demand has nothing for {some(idle)}, and no other item needs it: its demand is 0")
-        return [
-            self._item(k, {field: values[k] for field, values in fields.items() if k in values}, kinds.get(k))
-            for k in range(len(self.items.names))
-        ]
-
-    def _source(self, owner: int, fields: Mapping[str, Any]) -> Source:
-        try:
-            return Source(self.sources.names[owner], **fields)
-        except InputError as error:
-            self.source_figures.blame(owner, error)
-            self.sources.refuse(owner, error)
-
-    def _routed(self, table: Table, fields: list[dict[str, Any]]) -> list[Source]:
-        """The sources with the items of their routes, and with the routes' figures in place of their own."""
-        pairs = [names.places(table.column(names.kind)) for names in (self.items, self.sources)]
-        owners, different = pd.MultiIndex.from_arrays(pairs).factorize()
-        routes = [(self.items.names[item], source) for item, source in different]
-        names = [f"item {item!r} from source {self.sources.names[source]!r}" for item, source in routes]
-        figures = FieldValues(names, columns_of(Source), self.horizon)
-        figures.read(table, owners, self._periods("routes"))
-
-        def of_source(field: str, route: int) -> Any:
-            item, source = routes[route]
-            value = fields[source].get(field)
-            return value.get(item) if isinstance(value, Mapping) else value
-
-        by_route = {field: figures.values(field, partial(of_source, field)) for field in list(figures.entries)}
-
-        def made(source: int, served: list[int]) -> Source:
-            items = [routes[route][0] for route in served]
-            changes: dict[str, Any] = {"items": None if items == self.items.names else items}
-            for field, given in by_route.items():
-                if not given.keys().isdisjoint(served):
-                    values = {item: given.get(r, of_source(field, r)) for item, r in zip(items, served)}
-                    if field == "unit_cost":  # its dict must name every item
-                        values = {item: 0.0 if value is None else value for item, value in values.items()}
-                    changes[field] = {item: value for item, value in values.items() if value is not None}
-            return Source(self.sources.names[source], **fields[source] | changes)
-
-        sources = []
-        for source, name in enumerate(self.sources.names):
-            if not (served := [route for route, pair in enumerate(routes) if pair[1] == source]):
-                warn(f"{table.body.name} has no row for the source {name!r}, which therefore supplies nothing")
-                continue
-            try:
-                sources.append(made(source, served))
-            except InputError as error:
-                for route in served:
-                    if f"for item {routes[route][0]!r}" in str(error):
-                        figures.blame(route, error)
-                self.sources.refuse(source, error)
-        return sources
+        items, faults = [], Faults()
+        for k in range(len(self.items.names)):
+            with faults.collected():
+                items.append(
+                    self._item(k, {field: values[k] for field, values in fields.items() if k in values}, kinds.get(k))
+                )
+        faults.raise_any()
+        for field in fields.keys() & {"holding_cost", "max_inventory"}:
+            self.item_figures.warn_of_blanks(field, [k for k in range(len(items)) if k not in fields[field]])
+        return items
 
     def read_sources(self) -> list[Source]:
         """The sources, with their capacities and routes."""
         for title in ("sources", "capacity"):
             if title in self.tables:
                 self._read(title, self.sources, self.source_figures)
-        by_field = {field: self.source_figures.values(field) for field in list(self.source_figures.entries)}
-        fields = [
-            {field: values[k] for field, values in by_field.items() if k in values}
-            for k in range(len(self.sources.names))
-        ]
-        sources = [self._source(owner, given) for owner, given in enumerate(fields)]
-        return self._routed(self.tables["routes"], fields) if "routes" in self.tables else sources
+        if "capacity" in self.grids:
+            read_grid(self.grids["capacity"], self.sources, self.source_figures)
+        routes = self.tables.get("routes")
+        periods = np.zeros(0, int) if routes is None else self._periods("routes")
+        return SourceReader(self.sources, self.items, self.source_figures).read(routes, periods)
+
+    def read(self, kind: type[PlanningProblem]) -> PlanningProblem:
+        """The problem."""
+        self._find_horizon()
+        faults, items, sources = Faults(), [], []
+        with faults.collected():
+            self._check_units()
+        with faults.collected():
+            items = self.read_items()
+        with faults.collected():
+            sources = self.read_sources()
+        faults.raise_any()
+        try:
+            return kind(self.horizon.periods, items, sources, calendar=self.horizon.calendar, **self.settings)
+        except InputError as error:
+            self.blame(error)
+            raise
 
     def blame(self, error: InputError) -> None:
         """Raise the problem's own error again at the place that it is about, if it has one."""
@@ -285,28 +354,26 @@ class _ProblemReader:
                 names.refuse(owner, error)
 
 
+def own_names(columns: object) -> OwnNames:
+    """The meanings in the argument `columns`."""
+    return OwnNames(columns, {title: allowed_in(title) for title in TABLES})
+
+
 def read_problem(
-    kind: type[PlanningProblem], raw: Mapping[str, Table], demand: object = None, **others: Any
-) -> PlanningProblem:
-    """The problem of some tables. `demand` is that of `from_tables`, for which `raw` then has none."""
-    reader = _ProblemReader(raw, demand, others)
-    items, sources, horizon = reader.read_items(), reader.read_sources(), reader.horizon
-    try:
-        return kind(horizon.periods, items, sources, calendar=horizon.calendar, **reader.settings)
-    except InputError as error:
-        reader.blame(error)
-        raise
-
-
-def from_frames(kind: type[PlanningProblem], frames: Sequence[object], others: Mapping[str, Any]) -> PlanningProblem:
-    """The problem of the arguments of `PlanningProblem.from_tables`, whose `frames` are in the order of `TABLES`."""
-    for name in others:
-        known(name, [*settings_of(kind), *TABLES], "from_tables", "argument")
-    given = {title: frame for title, frame in zip(TABLES, frames) if frame is not None or title == "items"}
-    demand = given.pop("demand", None)
-    orders = given.pop("receipts") if are_earlier_orders(given.get("receipts")) else []
-    if "sources" not in given or (isinstance(given["sources"], pd.DataFrame | list) and not len(given["sources"])):
-        given["sources"] = pd.DataFrame(columns=["source"])
-    given = {title: f for title, f in given.items() if title == "items" or getattr(f, "shape", None) != (0, 0)}
-    tables = {title: table_of_frame(frame, title) for title, frame in given.items()}
-    return with_earlier_orders(read_problem(kind, tables, demand, **others), orders)
+    kind: type[PlanningProblem],
+    raw: Mapping[str, Table],
+    own: OwnNames,
+    by_item: object = None,
+    others: Mapping[str, Any] | None = None,
+    meant: Mapping[str, Collection[str]] | None = None,
+) -> tuple[PlanningProblem, dict[str, int]]:
+    """The problem of some tables, and how many rows were read of each. `_ProblemReader` explains the arguments."""
+    raw = {title: own.applied(title, table) for title, table in raw.items()}
+    own.check_all_used()
+    reader, faults = _ProblemReader(raw, by_item, others or {}, meant or {}), Faults()
+    with faults.collected():
+        rows = {title: len(table.body) for title, table in reader.tables.items()}
+        rows |= {title: len(grid.cells) for title, grid in reader.grids.items()}
+        return reader.read(kind), {title: rows[title] for title in TABLES if title in rows and title in raw}
+    reader.add_other_faults(faults)
+    raise faults.error()

@@ -23,11 +23,11 @@ class Names:
         self.of_rows = np.array([self._places[text] for text in texts], dtype=int)
         self._loosely: dict[str, int] = {}
         for name, place in self._places.items():
-            self._loosely[_loose(name)] = -1 if _loose(name) in self._loosely else place
+            self._loosely[loosely(name)] = -1 if loosely(name) in self._loosely else place
 
     def place(self, name: Cell) -> int:
         """The place of a name, whatever its letter case and spaces if that leaves no doubt; -1 if it is unknown."""
-        return self._places.get(str(name), self._loosely.get(_loose(name), -1))
+        return self._places.get(str(name), self._loosely.get(loosely(name), -1))
 
     def places(self, cells: Sheet) -> Array:
         """The place of each name in a row or a column. An unknown one is refused."""
@@ -43,5 +43,6 @@ class Names:
         self.cells.refuse_cell(int((self.of_rows == place).argmax()), 0, reason)
 
 
-def _loose(name: Cell) -> str:
+def loosely(name: object) -> str:
+    """A name without regard to its letter case and its spaces."""
     return " ".join(str(name).split()).casefold()

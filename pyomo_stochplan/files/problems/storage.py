@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import json
 import re
+import tempfile
 import textwrap
 import tomllib
+import warnings
+from collections.abc import Mapping
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +32,14 @@ from pyomo_stochplan.files.problems.schema import (
     format_of,
 )
 from pyomo_stochplan.files.problems.table_files import load_tables
+from pyomo_stochplan.problems.calendar import same_calendar
 from pyomo_stochplan.problems.planning import PlanningProblem
 
 FORMATS = (1, 2)
 _WIDTH = 100
+_ANY_SIZE = 1e6
+"""A limit in megabytes that no workbook reaches."""
+MAX_MEGABYTES = 200
 _NUMBER_LIST = re.compile(rf'\[\n((?: +(?:[-+\d.e]+|null|"{NONE}"),?\n)+)( *)\]')
 _TOML_TEXT = re.compile(
     r'"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?|#.*' + r"|'{3}(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?"
@@ -60,6 +68,22 @@ def _compact(match: re.Match[str]) -> str:
     return f"[\n{lines}\n{indent}]"
 
 
+def _not_given_back(problem: PlanningProblem, workbook: Path) -> str | None:
+    """The part of a problem that its workbook does not hold, if there is one."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            loaded = load_tables(workbook, None, Spelling(), _ANY_SIZE).problem
+            expected = PlanningProblem.from_tables(**problem.to_tables())
+    except InputError as error:
+        return f"this problem ({str(error).splitlines()[0]})"
+    if not same_calendar(loaded.calendar, problem.calendar):
+        return "its calendar"
+    pairs = zip_longest((*expected.items, *expected.sources), (*loaded.items, *loaded.sources))
+    changed = (f"{(ours or theirs).name!r}" for ours, theirs in pairs if ours != theirs)
+    return next(changed, None if loaded == expected else "its settings")
+
+
 def _save_workbook(problem: object, file: Path) -> None:
     from pyomo_stochplan.results.excel import write_workbook  # openpyxl is slow to import
 
@@ -72,7 +96,11 @@ def _save_workbook(problem: object, file: Path) -> None:
                 if not pd.api.types.is_scalar(value):
                     what = name if title == "settings" else f"{column} of {name!r}"
                     raise UnsupportedError(f"a workbook cannot hold the {what}: save the problem as .toml or .json")
-    write_workbook(tables, file, plain=True)
+    with tempfile.TemporaryDirectory() as folder:
+        written = write_workbook(tables, Path(folder) / file.name, plain=True)
+        if (difference := _not_given_back(problem, written)) is not None:
+            raise UnsupportedError(f"a workbook would not give back {difference}: save the problem as .toml or .json")
+        write_atomically(file, written.read_bytes())
 
 
 def _save_policy(policy: object, file: Path) -> None:
@@ -160,38 +188,55 @@ def _problem(table: Any) -> Any:
 def load(
     path: FilePath,
     *,
-    max_megabytes: float = 200,
+    max_megabytes: float = MAX_MEGABYTES,
     encoding: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
+    columns: Mapping[str, str | None] | None = None,
 ) -> Any:
     """Read a problem, a plan or a policy from a file. No code is run: a file can name only this library's own data.
 
     Args:
-        path: A `.toml` or `.json` file; or an `.xlsx` workbook or a folder of CSV files, which hold the tables of
-            `PlanningProblem.from_tables` under their names.
+        path: A `.toml` or `.json` file; or a workbook (`.xlsx`, `.xls`, `.xlsb`, `.ods`) or a folder of CSV files,
+            which hold the tables of `PlanningProblem.from_tables` under their names.
         max_megabytes: The size limit of a file.
         encoding: The encoding of CSV files, where it is not clear.
         decimal: The decimal mark in tables, `"."` or `","`, where it is not clear.
         dayfirst: Whether 01/02/2027 in a table is the first of February, where that is not clear.
+        columns: What the tables' own headers mean, as in `{"Lagerkosten": "holding_cost", "UoM": None}`. `None` leaves
+            a column out. `{"Artikel": "items"}` says which table a sheet or a file holds.
 
     Raises:
         InputError: The file is not a valid problem or policy. The message gives the place, and the nearest valid key.
         TooLargeError: The file is past the size limit.
         OSError: The file cannot be opened.
     """
+    return load_with_notes(path, max_megabytes, encoding, decimal, dayfirst, columns)[0]
+
+
+def load_with_notes(
+    path: FilePath,
+    max_megabytes: float = MAX_MEGABYTES,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    columns: Mapping[str, str | None] | None = None,
+) -> tuple[Any, str | None]:
+    """What `load` gives, and which tables were read, in words, if the file has tables."""
     file = as_path(path)
     if file.is_dir() or file.suffix.lower() in WORKBOOK_SUFFIXES:
         mark = None if decimal is None else choice(decimal, (".", ","), "decimal")
-        return load_tables(file, encoding, Spelling(mark, dayfirst), max_megabytes)
+        return load_tables(file, encoding, Spelling(mark, dayfirst), max_megabytes, columns)
     if not file.suffix:
         file.stat()  # a folder that is not there
     as_json = _is_json(file)
-    if (encoding, decimal, dayfirst) != (None, None, None):
-        raise InputError(f"encoding, decimal and dayfirst are for workbooks and CSV files, and not for {file.name}")
+    if (encoding, decimal, dayfirst, columns) != (None, None, None, None):
+        raise InputError(
+            f"columns, encoding, decimal and dayfirst are for workbooks and CSV files, and not for {file.name}"
+        )
     text = decode(read_bytes(file, max_megabytes), file.name, unicode_only=True)
     try:
-        return _problem(_parse(text, as_json))
+        return _problem(_parse(text, as_json)), None
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from None
     except RecursionError:

@@ -1,20 +1,31 @@
-"""One table of a problem: finding it in a sheet, and saying what each of its columns is."""
+"""What each column of a problem's table is. One that is not used is named."""
 
 from __future__ import annotations
 
+import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from dataclasses import replace
 
 import numpy as np
 
+from pyomo_stochplan.errors import InputError
+from pyomo_stochplan.files.cells.dates import date_cells
 from pyomo_stochplan.files.cells.numbers import is_number, rough_value
-from pyomo_stochplan.files.cells.sheet import Sheet
+from pyomo_stochplan.files.cells.sheet import TOP, Sheet
 from pyomo_stochplan.files.cells.table import Table
-from pyomo_stochplan.files.detect import headers, roles
+from pyomo_stochplan.files.detect import roles
+from pyomo_stochplan.files.detect.calendar_columns import UnclearPeriod, given_period, period_candidates
+from pyomo_stochplan.files.detect.date_parts import holds_years, period_labels
 from pyomo_stochplan.files.detect.fields import as_field_name, is_called, match_fields
+from pyomo_stochplan.files.detect.roles import Evidence
 from pyomo_stochplan.files.detect.total_rows import totals_among
-from pyomo_stochplan.files.detect.vocabulary import is_total, meaning, squeezed
-from pyomo_stochplan.files.wording import nearest
+from pyomo_stochplan.files.detect.vocabulary import is_total, meaning, squeezed, without_unit, words
+from pyomo_stochplan.files.problems.faults import Faults
+from pyomo_stochplan.files.problems.horizon import is_period_label
+from pyomo_stochplan.files.problems.names import loosely
+from pyomo_stochplan.files.problems.own_names import option
+from pyomo_stochplan.files.wording import nearest, some, warn
 from pyomo_stochplan.problems.items import Item, Source
 from pyomo_stochplan.problems.tables import columns_of
 
@@ -30,6 +41,9 @@ _KEYS = {
     "settings": ("setting", "value"),
 }
 """The columns that each table must have."""
+TERMS = tuple(name for name, column in columns_of(Source).items() if column.by_item)
+"""The fields of a source that may differ by item."""
+_OF_NAMES = re.compile(r"[ _]*(?:name|code|id)$", re.IGNORECASE)
 
 
 def columns_for(title: str) -> list[str]:
@@ -58,16 +72,84 @@ def period_column(table: Table) -> Sheet | None:
     return next((table.column(field) for field in reversed(WHEN) if field in table.fields), None)
 
 
+def allowed_in(title: str) -> list[str]:
+    """The fields that a table's columns may stand for. The items may come with the terms of their suppliers."""
+    return [*columns_for(title), *(["source", *TERMS] if title == "items" else [])]
+
+
+def names_field(title: str, name: str) -> bool:
+    """Whether a name is that of one of a table's own fields."""
+    return any(is_called(field, name) for field in columns_for(title))
+
+
+def with_period_joined(title: str, table: Table, among: Iterable[int]) -> Table:
+    """The table with one column for the period, where some columns have its year and its month or week apart."""
+    if "period" not in columns_for(title) or not len(table.body):
+        return table
+    among = [c for c in among if not table.names[c].startswith("#")]
+    said = [column for column in among if table.given.get(table.names[column]) in WHEN]
+    others = [c for c in among if table.names[c] not in table.given]
+    others = [c for c in others if is_called("period", table.names[c]) or not names_field(title, table.names[c])]
+    if len({table.given[name] for name in table.named(said)}) < len(said):
+        parts = given_period(table, said)
+    elif len(others) < 2 or said or date_cells(table.body.part(TOP)).any():
+        return table
+    else:
+        view = table.without_columns(set(range(len(table.names))) - set(others))
+        try:
+            parts = next(iter(period_candidates(view, joins_any_year=True)), [])
+        except UnclearPeriod as error:
+            if not any(holds_years(view, column) for column in error.columns):
+                return table
+            raise InputError(f"{error}, or confirm it with {option(view.named(error.columns), 'period')}") from None
+        parts = [others[column] for column in parts]
+    if len(parts) < 2:
+        return table
+    name = " + ".join(table.named(parts))
+    joined = table.with_column(name, period_labels(table, parts)).without_columns(parts)
+    return replace(joined, given={**table.given, name: "period"})
+
+
+def _called(title: str, table: Table, field: str, free: list[int]) -> list[int]:
+    """The columns that may stand for a field which no name plainly does, by the rules for histories."""
+    names = table.names
+    if field == "item":
+        parents = [c for c in free if title == "components" and {"parent", "assembly"} & {*words(names[c])}]
+        return parents or roles.item_columns(names, free)[:1]
+    if field == "source":
+        return [c for c in free if squeezed(names[c]) == "name" or is_called("source", _OF_NAMES.sub("", names[c]))][:1]
+    if field == "min_inventory":
+        return [column for column in free if squeezed(without_unit(names[column])) == "safetystock"]
+    evidence = roles.for_period if field == "period" else roles.for_quantity
+    return roles.strongest({column: evidence(names[column]) for column in free}, Evidence.GOOD)
+
+
 def find_fields(title: str, table: Table, among: Iterable[int]) -> dict[str, int]:
     """Those of some columns that are known by their names, by their fields."""
     places = [column for column in among if not table.names[column].startswith("#")]
-    found = match_fields(table, columns_for(title), places)
-    free = [column for column in places if column not in found.values()]
-    if (key := _KEYS[title][0]) not in found and key != "setting":
-        named = [column for column in free if squeezed(table.names[column]) == "name"]
-        if candidates := roles.item_columns(table.names, free) if key == "item" else named:
-            found[key] = candidates[0]
+    found: dict[str, int] = {}
+    for column in places:
+        if (field := table.given.get(table.names[column])) is not None and found.setdefault(field, column) != column:
+            table.head.fail(f"the columns {table.named([found[field], column])} both stand for {field}: keep one")
+    wanted = [field for field in allowed_in(title) if field not in found and (title, field) != ("items", "source")]
+    try:
+        found |= match_fields(table, wanted, [column for column in places if column not in found.values()])
+    except InputError as error:
+        raise InputError(f"{error}, or leave them out as in {option(_rivals(table, wanted, places)[1:])}") from None
+    lacking = {"items": ["item", "min_inventory"], "demand": ["item", "period", "mean"], "settings": []}
+    for field in lacking.get(title, [key for key in _KEYS[title] if key in ("item", "source")]):
+        is_listed = field not in ("period", "mean") or "item" in found
+        if field not in found and is_listed and not (field == "period" and "date" in found):
+            candidates = _called(title, table, field, [column for column in places if column not in found.values()])
+            if len(candidates) == 1 and (field != "mean" or {*WHEN} & {*found}):
+                found[field] = candidates[0]
     return found
+
+
+def _rivals(table: Table, fields: list[str], among: list[int]) -> list[str]:
+    """The names of the first few columns that stand for the same field."""
+    groups = ([name for name in table.named(among) if is_called(field, name)] for field in fields)
+    return next((names for names in groups if len(names) > 1), [])
 
 
 def _home_of(name: str, title: str) -> str:
@@ -80,58 +162,93 @@ def _home_of(name: str, title: str) -> str:
     return ""
 
 
-def _refuse_unknown(title: str, table: Table) -> None:
-    allowed = columns_for(title)
-    for column, name in enumerate(table.names):
-        if column in table.fields.values() or is_note(name):
-            continue
-        if not name:
-            cells = table.column(column)
-            if column > 0 or not (cells.map(is_number).all() or cells.row_labels is not None):  # else it is an index
-                cells.refuse(cells.codes != 0, "has no column name above it")
-            continue
-        spelt = as_field_name(name)
-        hint = nearest(spelt, allowed, 0.85) or _home_of(name, title) or nearest(spelt, allowed, 0.7)
-        hint = hint or f": these are {', '.join(allowed)}. To keep it as a note, start its name with #"
-        table.heading(column).refuse(True, f"is not a column of {title}{hint}")
+def _why_not_left_out(title: str, table: Table, column: int, has_numbers: bool) -> str:
+    """Advice on an unknown column that most likely should count; empty for any other."""
+    name = table.names[column]
+    lacking = [field for field in columns_for(title) if field not in table.fields]
+    if near := difflib.get_close_matches(as_field_name(name), lacking, 1, 0.7 if has_numbers else 0.85):
+        is_misspelt = difflib.SequenceMatcher(None, as_field_name(name), near[0]).ratio() >= 0.85
+        if is_misspelt or not meaning(name).plain:
+            return f"; did you mean {near[0]!r}? Then pass {option([name], near[0])}"
+    if (
+        title in ("sources", "routes")
+        and "unit_cost" in lacking
+        and has_numbers
+        and meaning(name).has("price", "money")
+    ):
+        return f". If it is what a unit costs, pass {option([name], 'unit_cost')}"
+    if title in ("receipts", "components", "settings") or not (has_numbers or squeezed(name) in ("item", "items")):
+        return ""
+    if is_period_label(name):
+        return "; figures by period belong in the table 'capacity', or in rows with a period"
+    return _home_of(name, title)
 
 
-def matched(title: str, table: Table) -> Table:
-    """The table with its fields, and without totals. Every column must be known, and none that it needs be missing."""
+def account_for_columns(title: str, table: Table, unused: Iterable[int]) -> None:
+    """Name the columns that are left out. One that most likely should count is an error."""
+    names, faults = [], Faults()
+    for column in unused:
+        name, cells = table.names[column], table.column(column)
+        numbers = cells.map(is_number)
+        if is_note(name) or not (name or cells.codes.any()):
+            continue
+        with faults.collected():
+            if not name and column == 0 and (numbers.all() or cells.row_labels is not None):
+                continue  # the index of a DataFrame
+            if not name:
+                cells.refuse(numbers, "has no column name above it")
+                warn(f"{cells.name}: left out {cells.at(cells.codes != 0)} and its column, which has no name")
+            elif advice := _why_not_left_out(title, table, column, bool(numbers.any())):
+                table.heading(column).refuse(
+                    True, f"is not a column of {title}{advice}. To leave it out, pass {option([name])}"
+                )
+            else:
+                names.append(name)
+    faults.raise_any()
+    if names:
+        warn(
+            f"{table.head.name}: left out the column{'s' * (len(names) > 1)} {some(names, 20)}. Confirm that with "
+            f"{option(names[:20])}, or give a field: {', '.join(columns_for(title))}"
+        )
+
+
+def unused_columns(table: Table) -> list[int]:
+    """The columns that are no fields."""
+    return [column for column in range(len(table.names)) if column not in table.fields.values()]
+
+
+def matched(title: str, table: Table, sources: Collection[str] = ()) -> Table:
+    """The table with its fields, and without totals. No column that it needs may be missing.
+
+    A column of the items' suppliers counts if it names any of the `sources`, or if there are none.
+    """
+    table = with_period_joined(title, table, range(len(table.names)))
     found = find_fields(title, table, range(len(table.names)))
     missing = [key for key in _KEYS[title] if key not in found and not (key == "period" and "date" in found)]
     if missing and table.names and not table.names[0]:  # an index without a name
         found[missing.pop(0)] = 0
     table = table.with_fields(found)
-    _refuse_unknown(title, table)
+    if title == "items" and "source" not in found and found.keys() & TERMS:
+        for column in unused_columns(table):
+            is_known = not sources or any(loosely(name) in sources for name in table.column(column).texts())
+            if is_known and is_called("source", _OF_NAMES.sub("", table.names[column])):
+                table = table.with_fields({"source": column} | dict(table.fields))
     if missing:
-        table.head.fail(f"it needs a column {missing[0]!r}, but has only {table.names}")
+        free = [name for name in table.named(unused_columns(table)) if name and not is_note(name)]
+        likeliest = difflib.get_close_matches(missing[0], free, 1) or free or ["its name"]
+        near = f"; did you mean {missing[0]!r}?" if nearest(missing[0], free) else "."
+        table.head.fail(
+            f"it needs a column {missing[0]!r}, but has only {table.names}{near} Say which that is, as in "
+            f"{option(likeliest[:1], missing[0])}"
+        )
+    account_for_columns(title, table, unused_columns(table))
     return without_totals(table, found[_KEYS[title][0]])
 
 
 def without_totals(table: Table, key: int) -> Table:
-    """A file's table without the rows that the column `key` calls totals. A DataFrame keeps all of its rows."""
+    """A table without the rows that the column `key` calls totals. A DataFrame keeps all of them, as `save` meant."""
     labels = table.column(key)
-    if labels.row_labels is not None or not labels.map(is_total).any():
+    if labels.row_labels is not None or labels.as_saved or not labels.map(is_total).any():
         return table
-    figures = table.body.part(columns=table.body.columns != labels.columns[0]).map(rough_value, float)
+    figures = table.body.part(columns=np.arange(len(table.names)) != key).map(rough_value, float)
     return table.rows(~(totals_among(labels, figures, blanks=False) & labels.map(is_total).ravel()))
-
-
-def find_in_sheet(title: str, sheet: Sheet) -> Table:
-    """A problem's table among titles, units and notes. Unlike a history, it may have no rows or no numbers."""
-    top, allowed = sheet.part(slice(20)), columns_for(title)
-    if title == "demand":  # it may have a column for each of thousands of items
-        top = top.part(columns=slice(len(allowed)))
-    if (header := headers.header_naming(top, allowed)) is None:
-        header = headers.header_above_numbers(sheet) if len(sheet) > 1 else 0
-    head, body = sheet.part([header]), sheet.part(slice(header + 1, None))
-    if len(body) and body.map(is_number).any():
-        kept = np.isin(body.lines, headers.find_table(sheet, header).body.lines)
-        # An item or a source may have no figure at all, so its name alone in a row is neither a unit nor a note.
-        alone = ((body.codes != 0).sum(axis=1) == 1) & (title in ("items", "sources"))
-        alone[alone] = body.part(alone).map(lambda cell: re.fullmatch(r"[\w-]+", str(cell)) is not None).any(axis=1)
-        alone[np.flatnonzero(kept).max(initial=0) + 2 :] = False
-        body = body.part(kept | alone)
-    used = np.flatnonzero(head.codes.any(axis=0) | body.codes.any(axis=0))
-    return Table(head.part(columns=used), body.part(columns=used)).with_headings()

@@ -156,7 +156,6 @@ def renamed(old, new):
             renamed("holding_cost", "holdng_cost"),
             "column 'holdng_cost' is not a column of items; did you mean 'holding_cost'?",
         ),
-        ("items", cell(0, "colour", "red"), "column 'colour' is not a column of items: these are item,"),
         ("items", cell(0, "lead_time", 1), "it belongs in the table 'sources'"),
         (
             "items",
@@ -238,7 +237,7 @@ def renamed(old, new):
             cell(1, "item", "shirt"),
             "row 1, column 'item' ('shirt'): an earlier row is for item 'shirt' from source",
         ),
-        ("capacity", cell(0, "period", "2027-04"), "row 0, column 'period' ('2027-04') lies outside the plan"),
+        ("routes", cell(0, "period", "2027-04"), "row 0, column 'period' ('2027-04') lies outside the plan"),
         ("capacity", cell(0, "period", "2027-Q1"), "spans more than one of the problem's periods"),
         (
             "capacity",

@@ -30,6 +30,7 @@ _ATTRIBUTE = re.compile(rb"""\s(\w+)\s*=\s*["']([^"']*)["']""")
 _VALUE = re.compile(rb"<v(?:\s[^<>]*)?>([^<]*)<")
 _FORMULA = re.compile(rb"<f(?:\s[^<>]*)?/?>([^<]*)")
 _MERGE = re.compile(rb"""<mergeCell\s+ref=["']([A-Z]{1,3})(\d{1,9}):([A-Z]{1,3})(\d{1,9})""")
+_PLAIN_TEXT = re.compile(rb"<is><t>([^<&_]*)</t></is>")
 _ESCAPE = re.compile("_x(00[0-9A-Fa-f]{2})_")
 _PIECE = 4_000_000
 """So many bytes of a sheet are cut into cells at a time."""
@@ -98,6 +99,7 @@ class _Book:
         self.from_1904 = self._is_set("workbookPr", "date1904")
         self.awaits_calculation = self._is_set("calcPr", "fullCalcOnLoad")
         self._tags: dict[bytes, tuple[bytes, str]] = {}
+        self._of_amounts: set[bytes] = set()
 
     def _is_set(self, tag: str, attribute: str) -> bool:
         return any(element.get(attribute) in ("1", "true") for element in self.tree.iterfind(f"{{*}}{tag}"))
@@ -110,9 +112,14 @@ class _Book:
         return self._tags[tag]
 
     def _cell(self, xml: bytes, as_saved: bool) -> Cell:
+        tag, _, value = xml.partition(b"><v>")
+        if tag in self._of_amounts and b"." in value and not (amount := float(value.partition(b"<")[0])).is_integer():
+            return amount  # most of the different cells of a large sheet
         tag, _, content = xml.partition(b">")
         kind, shown = self._type_and_format(tag)
         if kind == b"inlineStr" and b"<is" in content:
+            if plain := _PLAIN_TEXT.fullmatch(content):
+                return plain[1].decode()
             return _text(ElementTree.fromstring(b"<c>%s</c>" % content).findall("{*}is")[0])
         value = found[1] if (found := _VALUE.search(content)) else b""
         if not value.strip():
@@ -120,6 +127,8 @@ class _Book:
         if kind == b"n":
             number = int(value) if value.isdigit() and len(value) < 300 else float(value)
             cell = number_cell(number, shown, self.from_1904)
+            if isinstance(cell, float):
+                self._of_amounts.add(tag)
             return str(cell)[:7] if as_saved and shown == "yyyy-mm" else cell
         if kind == b"s":
             return self.strings[int(value)]
@@ -154,7 +163,7 @@ class _Book:
             columns = np.array([_column_number(name) for name in letters])
             found.append(np.array([digits.astype(int)[line], columns[column], entries[entry]]))
         cells = [self._cell(content, as_saved) for content in different]
-        if self.awaits_calculation and _FORMULA.search(xml):
+        if self.awaits_calculation and (b"<f>" in xml or b"<f " in xml):
             self._without_placeholders(list(different), cells, title)
         merged = [
             Merge(int(top), int(bottom), _column_number(left), _column_number(right))
