@@ -49,8 +49,12 @@ def run():
             table.to_csv(folder / f"{title}.csv", index=False)
         yield Row(f"load a folder of CSV files: {SIZE}", timed(lambda: sp.load(folder))[0])
         sp.save(problem, workbook := folder / "plant.xlsx")
-        baseline = timed(lambda: pd.read_excel(workbook, None))[0]
-        yield Row(f"load a workbook: {SIZE}", timed(lambda: sp.load(workbook))[0], baseline, "pandas.read_excel alone")
+        baseline = timed(lambda: pd.read_excel(workbook, None, engine="openpyxl"))[0]
+        ours, loaded = timed(lambda: sp.load(workbook), 3)
+        assert loaded == problem
+        yield Row(f"load a workbook: {SIZE}", ours, baseline, "pandas.read_excel alone")
+        baseline = timed(lambda: pd.read_excel(workbook, None, engine="calamine"))[0]
+        yield Row("the same", ours, baseline, "pandas.read_excel with python-calamine, which sees no formats")
 
 
 if __name__ == "__main__":

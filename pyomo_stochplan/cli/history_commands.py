@@ -117,6 +117,8 @@ def plan(
 
     if open_order_columns and open_orders is None:
         raise click.UsageError("--open-order-columns needs --open-orders.")
+    if rest["column"] and items is None:
+        raise click.UsageError("--column is about the table of --items. For the history, pass --columns.")
     solving = _take(rest, *options.SOLVING)
     defaults = _take(rest, "service", "holding_cost", "unit_cost", "lead_time") | {"initial_inventory": 0}
     files = [history, items, open_orders]
@@ -162,7 +164,8 @@ def _own_problem(context: click.Context, path: Path, window: int | None) -> dict
     if name not in ("rolling", "optimal", "dynamic"):
         _refuse_given(context, ["gap", "time_limit"], f"does not apply to --policy {name}")
     applying = ["max_megabytes"] if path.suffix.lower() in (".toml", ".json") else options.LOADING
-    problem = sp.load(path, **{key: context.params[key] for key in applying if context.params[key] is not None})
+    given = {key: context.params[key] for key in applying if context.params[key] is not None}
+    problem = sp.load(path, columns=context.params["column"], **given)
     if not isinstance(problem, NetworkProblem):
         return {"problem": problem}  # `backtest` says what it needs
     if name == "rolling":
@@ -220,6 +223,9 @@ def backtest(
     _take(rest, *_FOR_A_PROBLEM)
     if problem is None:
         _refuse_given(context, _FOR_A_PROBLEM, "needs --problem")
+        _refuse_given(
+            context, [] if items else ["column"], "needs --items or --problem. For the history, pass --columns"
+        )
     else:
         setting |= _own_problem(context, problem, setting.pop("window"))
     inputs = Inputs(history, rest)

@@ -37,7 +37,11 @@ _STALE = 12
 
 def _reading_options(flags: Mapping[str, Any]) -> ReadingOptions:
     """The options of `read_history` that the flags stand for."""
-    given = {name: value for name, value in flags.items() if value not in (None, (), {}) and name != "drop_last"}
+    given = {
+        name: value
+        for name, value in flags.items()
+        if value not in (None, (), {}) and name not in ("drop_last", "column")
+    }
     if markers := dict.fromkeys(given.pop("missing", ())) | dict.fromkeys(given.pop("zero", ()), 0):
         given["markers"] = markers
     if given.get("separator") == r"\t":
@@ -62,7 +66,7 @@ class Inputs:
     """
 
     def __init__(self, path: Path, flags: Mapping[str, Any]) -> None:
-        self._options = _reading_options(flags)
+        self._options, self._meanings = _reading_options(flags), flags["column"]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", f".*{NO_FIGURE}")  # such items are left out below
             if flags["drop_last"]:
@@ -116,7 +120,7 @@ class Inputs:
         table = pd.DataFrame(index=items)
         if path is not None:
             table, columns = read_item_table(
-                self._sheet(path), COLUMNS, self._key, length_of(self.history.index), items
+                self._sheet(path), COLUMNS, self._key, length_of(self.history.index), items, self._meanings
             )
             table.index = self._as_in_history(table.index, path)
             if table.index.has_duplicates:

@@ -115,6 +115,14 @@ output_options = _group(
     report_option,
 )
 
+column_option = click.option(
+    "--column",
+    multiple=True,
+    metavar="NAME=FIELD",
+    callback=_meanings,
+    help="What a header of the tables means, as in Lagerkosten=holding_cost; NAME=- leaves it out. May be repeated.",
+)
+
 supply_options = _group(
     click.option("--service", type=LEVEL, default=0.95, help="The service level in each period."),
     choice("--target", "no-stockout fill-rate", "What that level is about.", "no-stockout"),
@@ -123,6 +131,7 @@ supply_options = _group(
     click.option("--unit-cost", type=AMOUNT, default=0, help="The cost of making a unit."),
     click.option("--holding-cost", type=AMOUNT, default=1, help="The cost of a unit in stock for a period."),
     click.option("--items", type=INPUT, help="A table of each item's own figures, which override the options."),
+    column_option,
     click.option("--season", type=COUNT, help="Periods in a seasonal cycle; 1 for none.  [default: from the dates]"),
 )
 
@@ -147,14 +156,6 @@ SOLVING = ("on_shortfall", "time_limit", "gap", "solver", "tee", "options")
 size_option = click.option("--max-megabytes", type=POSITIVE, help="Raise the limit on an input file's size.")
 
 day_order_option = click.option("--day-first/--month-first", "dayfirst", default=None, help="How to read 01/02/2024.")
-
-column_option = click.option(
-    "--column",
-    multiple=True,
-    metavar="NAME=FIELD",
-    callback=_meanings,
-    help="What a header of the tables means, as in Lagerkosten=holding_cost; NAME=- leaves it out. May be repeated.",
-)
 
 loading_options = _group(
     column_option,

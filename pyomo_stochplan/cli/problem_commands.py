@@ -36,7 +36,7 @@ def _load(path: Path, arguments: dict[str, Any]) -> tuple[Any, list[str]]:
 
     given = {name: arguments.pop(name) for name in options.LOADING} | {"columns": arguments.pop("column")}
     problem, tables = load_with_notes(path, **{name: value for name, value in given.items() if value is not None})
-    return problem, [] if tables is None else [f"Read {path.name or path}: {tables}. {described(problem)}"]
+    return problem, [] if tables is None else [f"Read {tables}. {described(problem)}"]
 
 
 def read_parameters(context: click.Context, parameter: click.Parameter, settings: tuple[str, ...]) -> dict[str, Any]:

@@ -233,6 +233,10 @@ def test_the_key_of_the_items_is_the_column_that_matches(tmp_path):
     (tmp_path / "items.csv").write_text("Shop Sku,Item Description,Cost\nA1,bolt,2\nA2,nut,3\n")
     arguments = ["plan", str(tmp_path / "sales.csv"), "--items", str(tmp_path / "items.csv")]
     assert "unit_cost from 'Cost', for 2 items" in CliRunner().invoke(main, arguments).output
+    meanings = ["--column", "Cost=holding_cost", "--column", "item description=-"]
+    result = CliRunner().invoke(main, [*arguments, *meanings])
+    assert "holding_cost from 'Cost', for 2 items" in result.stdout
+    assert "Description" not in result.stderr
 
 
 def test_a_console_that_lacks_a_letter_gets_the_plan(tmp_path):
@@ -244,6 +248,7 @@ def test_a_console_that_lacks_a_letter_gets_the_plan(tmp_path):
 
 
 def test_solve_says_what_it_read_and_offers_flags_to_paste(tmp_path):
+    (tmp_path := tmp_path / "plant").mkdir()
     (tmp_path / "items.csv").write_text("Our range\nitem,holding_cost,UoM\nbolt,1,pcs\n")
     (tmp_path / "sources.csv").write_text("source,Our price\nplant,4\n")
     (tmp_path / "demand.csv").write_text("item,2027-01,2027-02\nbolt,10,20\n")
@@ -254,6 +259,6 @@ def test_solve_says_what_it_read_and_offers_flags_to_paste(tmp_path):
     result = CliRunner().invoke(main, ["solve", str(tmp_path), "--column", "Our price=unit_cost", "--column", "UoM=-"])
     assert not result.stderr
     assert result.stdout.splitlines()[0] == (
-        f"Read {tmp_path.name}: items (1 row), sources (1 row), demand (1 row). Not used: row 1 ('Our range') of "
+        "Read items (1 row), sources (1 row), demand (1 row). Not used: row 1 ('Our range') of "
         "items. It has 1 item, 1 source, 2 periods from 2027-01 to 2027-02, and a total demand of 30."
     )

@@ -264,8 +264,8 @@ def from_cells(
 ) -> Sheet:
     """The sheet of cells with a line, a column and an entry of `cells` each. Blank rows and columns take no room."""
     cleaned: dict[Cell, int] = {"": 0}
-    codes = [cleaned.setdefault(cell if type(cell) is float else _clean(cell), len(cleaned)) for cell in cells]
-    entries = np.array(codes, np.int32)[entries]
+    different = [cleaned.setdefault(cell if type(cell) is float else _clean(cell), len(cleaned)) for cell in cells]
+    entries = np.array(different, np.int32)[entries]
     filled = entries != 0
     (row, used_lines), (column, used_columns) = (pd.factorize(of[filled], sort=True) for of in (lines, columns))
     entries, height, width = entries[filled], len(used_lines), len(used_columns)

@@ -200,8 +200,9 @@ def data_rows(body: Sheet, period: list[int]) -> Array:
     keep: Array = labels.map(mentions_total).sum(axis=1) == 0
     unlabelled = np.flatnonzero(~labels.codes.any(axis=1))
     keep[unlabelled] = ~body.part(unlabelled).map(mentions_total).any(axis=1)
-    if date_cells(labels.part(TOP)).any() or 2 * is_counted(labels.part(TOP)).sum() > labels.part(TOP).codes.size:
+    is_dated = date_cells(labels.part(TOP)).any()
+    if is_dated or 2 * is_counted(labels.part(TOP)).sum() > labels.part(TOP).codes.size:
         alone = np.flatnonzero(keep & ((body.codes != 0).sum(axis=1) == 1))
         remark = body.part(alone).map(lambda cell: len(re.findall(r"[^\W\d]", str(cell))) > 3 and not is_date(cell))
-        keep[alone] = ~(remark & ~is_counted(body.part(alone))).any(axis=1)
+        keep[alone] = ~(remark & (is_dated | ~is_counted(body.part(alone)))).any(axis=1)
     return keep

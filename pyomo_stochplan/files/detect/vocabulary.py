@@ -185,3 +185,8 @@ def mentions_total(cell: str | float) -> bool:
 def is_total(cell: str | float) -> bool:
     """Whether a label is a word for a total and no more."""
     return mentions_total(cell) and re.fullmatch(rf"{_TOTAL}|sub ?total .*", _label(cell)) is not None
+
+
+def loosely(name: object) -> str:
+    """A name without regard to its letter case and its spaces."""
+    return " ".join(str(name).split()).casefold()

@@ -138,6 +138,8 @@ def _undated_periods(table: Table, columns: list[int]) -> list[int]:
     periods = [column for column in columns if is_period(column)]
     if others := sorted(set(columns) - set(periods)):
         warn(f"{source}: left out the columns {table.named(others)}, which do not seem to be periods")
+    if odd := [column for column in periods if not shapes[column]]:
+        warn(f"{source}: the columns {table.named(odd)} are unlike the other periods, but count as periods")
     last = names[periods[-1]]
     if periods[-1] > run[-1] or last.endswith("*"):
         warn(f"{source}: took the columns {[last]} as the last periods; delete them if they are something else")
@@ -154,6 +156,7 @@ def _dated_periods(table: Table, dated: Sequence[int], key: Collection[int]) -> 
                 re.search(r"\d", name)
                 and meaning(name).meanings <= {"per", *CALENDAR}
                 and not re.fullmatch(r"20\d\d", name)
+                and not headers.text_columns(table.column(column))[0]
             ):
                 columns.append(column)
     return sorted(columns)

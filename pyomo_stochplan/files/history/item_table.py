@@ -21,6 +21,7 @@ from pyomo_stochplan.files.detect.fields import (
     headings_of,
     match_fields,
 )
+from pyomo_stochplan.files.detect.own_names import OwnNames, given_fields
 from pyomo_stochplan.files.detect.row_labels import item_key, key_labels, labelled_lines
 from pyomo_stochplan.files.detect.total_rows import totals_among
 from pyomo_stochplan.files.detect.units import check_units
@@ -71,7 +72,12 @@ def _naming(table: Table, among: list[int], key: Sequence[str], known: Collectio
 
 
 def read_item_table(
-    sheet: Sheet, expected: Sequence[str], key: Sequence[str], period: str | None, known: Collection[str]
+    sheet: Sheet,
+    expected: Sequence[str],
+    key: Sequence[str],
+    period: str | None,
+    known: Collection[str],
+    columns: object = None,
 ) -> ItemTable:
     """Read a table with a column of item names and named columns of numbers.
 
@@ -81,11 +87,17 @@ def read_item_table(
         key: The columns that named the items in the history.
         period: The length of a period, such as `"month"`, if it is known.
         known: The items of the history.
+        columns: What the user says that its headers mean.
     """
-    table = headers.find_table(sheet)
-    table = table.with_fields(match_fields(table, expected, range(len(table.names))))
+    own = OwnNames(columns, {"items": ["item", *expected]})
+    table = own.applied("items", headers.find_table(sheet))
+    own.check_all_used()
+    given = given_fields(table)
+    said = [given.pop("item")] if "item" in given else []
+    among = [column for column, name in enumerate(table.names) if name not in table.given]
+    table = table.with_fields(given | match_fields(table, [field for field in expected if field not in given], among))
     free = [column for column in range(len(table.names)) if column not in table.fields.values()]
-    if not (items := _naming(table, free, key, known)):
+    if not (items := said or _naming(table, free, key, known)):
         table.head.fail("no column names the items")
     headers.refuse_unnamed(table, items)
     _report_unknown(table, [column for column in free if column not in items and table.names[column]], expected)

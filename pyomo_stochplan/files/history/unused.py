@@ -18,7 +18,7 @@ from pyomo_stochplan.files.history.cleaning import HistoryFigures
 from pyomo_stochplan.files.wording import some, some_lines, warn
 
 _WEEKS = 53
-NO_FIGURE = "has no figure in its row"
+NO_FIGURE = "has no figure at all"
 
 
 def _option(layout: HistoryLayout, period: list[int], key: list[int]) -> str:
@@ -93,8 +93,10 @@ def warn_of_scale(sheet: Sheet, layout: HistoryLayout) -> None:
 def warn_of_odd_labels(figures: HistoryFigures) -> None:
     """Point to what is read as an item or a period, but is more likely a heading or a note."""
     layout, values = figures
-    if layout.kind == "rows" and (is_bare := np.isnan(values).all(axis=1)).any():
-        warn(f"{layout.items.name}: {some(layout.items.part(is_bare).texts())} {NO_FIGURE}, but counts as an item")
+    is_bare = np.isnan(values).all(axis=1 if layout.kind == "rows" else 0)
+    if layout.kind != "long" and is_bare.any():
+        names = np.array(layout.items.texts(), object)[is_bare]
+        warn(f"{layout.items.name}: {some(names)} {NO_FIGURE}, but counts as an item")
     if layout.kind != "rows" and layout.periods is not None:
         is_odd = ~is_counted(layout.periods)
         if 0 < 2 * is_odd.sum() < len(is_odd):

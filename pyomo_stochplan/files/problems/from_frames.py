@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import known
 from pyomo_stochplan.files.cells.frames import table_of_frame
 from pyomo_stochplan.files.cells.table import Table
+from pyomo_stochplan.files.detect.own_names import OwnNames
 from pyomo_stochplan.files.problems import demand_table
 from pyomo_stochplan.files.problems.from_last_period import are_earlier_orders, with_earlier_orders
 from pyomo_stochplan.files.problems.from_tables import own_names, read_problem
 from pyomo_stochplan.files.problems.names import Names
-from pyomo_stochplan.files.problems.own_names import OwnNames
 from pyomo_stochplan.files.problems.table_columns import find_fields
 from pyomo_stochplan.problems.planning import PlanningProblem
 from pyomo_stochplan.problems.tables import TABLES, WRITTEN, settings_of
@@ -27,7 +28,7 @@ def _is_by_item(demand: object, items: Table, own: OwnNames) -> bool:
     items = own.applied("items", items)
     column = find_fields("items", items, range(len(items.names))).get("item", 0)
     names = items.body.part(columns=slice(column, column + 1))
-    return demand_table.is_by_item(demand, Names(names.part(names.codes.any(axis=1)), "item"))
+    return demand_table.is_by_item(demand, Names(names.part(np.flatnonzero(names.codes)), "item"))
 
 
 def from_frames(

@@ -17,16 +17,16 @@ from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.files.cells.numbers import read_parameters
 from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect.fields import headings_of
+from pyomo_stochplan.files.detect.own_names import OwnNames, option
 from pyomo_stochplan.files.detect.units import check_units
-from pyomo_stochplan.files.detect.vocabulary import meaning, words
+from pyomo_stochplan.files.detect.vocabulary import loosely, meaning, words
 from pyomo_stochplan.files.problems import demand_table
 from pyomo_stochplan.files.problems.demand_table import DEMAND_COLUMNS
 from pyomo_stochplan.files.problems.faults import Faults
 from pyomo_stochplan.files.problems.field_values import FieldValues
 from pyomo_stochplan.files.problems.grids import GRID_FIELDS, Grid, read_grid, shape_of
 from pyomo_stochplan.files.problems.horizon import find_horizon, read_labels
-from pyomo_stochplan.files.problems.names import Names, loosely
-from pyomo_stochplan.files.problems.own_names import OwnNames, option
+from pyomo_stochplan.files.problems.names import Names
 from pyomo_stochplan.files.problems.sources import SourceReader, with_terms_as_routes, without_stray_rows
 from pyomo_stochplan.files.problems.table_columns import (
     WHEN,

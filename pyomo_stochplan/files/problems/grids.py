@@ -15,12 +15,12 @@ from pyomo_stochplan.files.cells.sheet import Sheet
 from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect import period_headers
 from pyomo_stochplan.files.detect.fields import is_called
+from pyomo_stochplan.files.detect.own_names import option
 from pyomo_stochplan.files.detect.units import Heading, states_scale
 from pyomo_stochplan.files.detect.vocabulary import CALENDAR, is_total, meaning, mentions_total
 from pyomo_stochplan.files.problems.field_values import FieldCells, FieldValues, read_figures
 from pyomo_stochplan.files.problems.horizon import PeriodLabels, is_period_label, read_labels
 from pyomo_stochplan.files.problems.names import Names
-from pyomo_stochplan.files.problems.own_names import option
 from pyomo_stochplan.files.problems.table_columns import (
     WHEN,
     account_for_columns,
@@ -86,22 +86,23 @@ def _with_bare_periods(title: str, table: Table) -> tuple[Table, list[Heading]]:
     return period_headers.with_measure(table, found, chosen[0], confirmed=False).with_headings(), [heading]
 
 
+def _with_numbers(table: Table, columns: list[int]) -> set[int]:
+    """Those of some columns that hold any number."""
+    return {columns[place] for place in np.flatnonzero(table.body.part(columns=columns).map(is_number).any(axis=0))}
+
+
 def _across(title: str, table: Table, key: int, periods: int | None, headings: list[Heading]) -> Grid:
     """A grid with a column for each period. A heading that may be a mistyped period counts as one."""
     names = table.names
     rest = [c for c, name in enumerate(names) if c != key and not is_note(name) and not mentions_total(name)]
     sure = [column for column in rest if is_period_label(names[column])]
-    has_numbers = table.body.map(is_number).any(axis=0) if len(sure) < len(rest) else []
+    unsure = sorted(set(rest) - set(sure))
+    with_numbers = _with_numbers(table, unsure)
 
     def is_period(column: int) -> bool:
-        may_be = sure[0] < column < sure[-1] or (
-            re.search(r"\d", names[column]) and not meaning(names[column]).meanings
-        )
-        return (
-            column in sure
-            or bool(may_be and has_numbers[column])
-            or (names_field(title, names[column]) and has_numbers[column])
-        )
+        name = names[column]
+        may_be = sure[0] < column < sure[-1] or (re.search(r"\d", name) and not meaning(name).meanings)
+        return column not in unsure or (column in with_numbers and bool(may_be or names_field(title, name)))
 
     columns = list(filter(is_period, rest)) if sure else rest
     account_for_columns(title, table.with_fields({GRID_FIELDS[title]: key}), sorted(set(rest) - set(columns)))
@@ -118,12 +119,11 @@ def _across(title: str, table: Table, key: int, periods: int | None, headings: l
 def _of_owners(table: Table, columns: list[int], owners: Names) -> list[int]:
     """Those of some columns that hold an item or a source each. Any other with figures may be a mistyped one."""
     unknown = [column for column in columns if owners.place(table.names[column]) < 0]
-    has_numbers = table.body.part(columns=unknown).map(is_number).any(axis=0)
-    others = []
-    for column, has_figures in zip(unknown, has_numbers):
+    with_numbers, others = _with_numbers(table, unknown), []
+    for column in unknown:
         name = table.names[column]
         hint = nearest(name, owners.names)
-        is_other = not has_figures or (meaning(name).plain and not hint and not names_field("demand", name))
+        is_other = column not in with_numbers or (meaning(name).plain and not hint and not names_field("demand", name))
         if is_other and len(unknown) < len(columns):
             others.append(column)
         elif name:
@@ -159,8 +159,8 @@ def shape_of(title: str, table: Table, owners: Names, periods: int | None) -> Ta
         if is_owner.all() and (not names[0] or not first.map(lambda cell: is_period_label(str(cell))).all()):
             found[kind] = 0
     is_across = kind in found and when is None and any(map(is_period_label, names))
-    has_field = field in found or (title == "capacity" and len(others) == len(names))
-    if (has_field and not (is_across and field not in found)) or (kind in found and when is not None) or not len(body):
+    is_list = title == "capacity" and len(others) == len(names) and not is_across
+    if is_list or field in found or (kind in found and when is not None) or not len(body):
         return matched(title, table)
     if kind in found:
         return _across(title, table, found[kind], periods, headings)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.files.cells.sheet import Cell, Sheet
+from pyomo_stochplan.files.detect.vocabulary import loosely
 from pyomo_stochplan.files.wording import nearest
 
 
@@ -41,8 +42,3 @@ class Names:
     def refuse(self, place: int, reason: object) -> NoReturn:
         """Raise an error about the first row of a name."""
         self.cells.refuse_cell(int((self.of_rows == place).argmax()), 0, reason)
-
-
-def loosely(name: object) -> str:
-    """A name without regard to its letter case and its spaces."""
-    return " ".join(str(name).split()).casefold()

@@ -15,11 +15,11 @@ from pyomo_stochplan.files.cells.frames import table_of_frame
 from pyomo_stochplan.files.cells.numbers import is_blank, rough_value
 from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect.fields import is_called
-from pyomo_stochplan.files.detect.vocabulary import mentions_total
+from pyomo_stochplan.files.detect.own_names import option
+from pyomo_stochplan.files.detect.vocabulary import loosely, mentions_total
 from pyomo_stochplan.files.problems.faults import Faults
 from pyomo_stochplan.files.problems.field_values import FieldValues
-from pyomo_stochplan.files.problems.names import Names, loosely
-from pyomo_stochplan.files.problems.own_names import option
+from pyomo_stochplan.files.problems.names import Names
 from pyomo_stochplan.files.problems.table_columns import TERMS, WHEN
 from pyomo_stochplan.files.problems.table_rows import quoted
 from pyomo_stochplan.files.wording import warn

@@ -79,8 +79,8 @@ def _not_given_back(problem: PlanningProblem, workbook: Path) -> str | None:
         return f"this problem ({str(error).splitlines()[0]})"
     if not same_calendar(loaded.calendar, problem.calendar):
         return "its calendar"
-    pairs = zip_longest((*expected.items, *expected.sources), (*loaded.items, *loaded.sources))
-    changed = (f"{(ours or theirs).name!r}" for ours, theirs in pairs if ours != theirs)
+    pairs = [*zip_longest(expected.items, loaded.items), *zip_longest(expected.sources, loaded.sources)]
+    changed = (repr((ours or theirs).name) for ours, theirs in pairs if ours != theirs)
     return next(changed, None if loaded == expected else "its settings")
 
 

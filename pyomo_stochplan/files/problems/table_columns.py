@@ -18,13 +18,12 @@ from pyomo_stochplan.files.detect import roles
 from pyomo_stochplan.files.detect.calendar_columns import UnclearPeriod, given_period, period_candidates
 from pyomo_stochplan.files.detect.date_parts import holds_years, period_labels
 from pyomo_stochplan.files.detect.fields import as_field_name, is_called, match_fields
+from pyomo_stochplan.files.detect.own_names import given_fields, option
 from pyomo_stochplan.files.detect.roles import Evidence
 from pyomo_stochplan.files.detect.total_rows import totals_among
-from pyomo_stochplan.files.detect.vocabulary import is_total, meaning, squeezed, without_unit, words
+from pyomo_stochplan.files.detect.vocabulary import is_total, loosely, meaning, squeezed, without_unit, words
 from pyomo_stochplan.files.problems.faults import Faults
 from pyomo_stochplan.files.problems.horizon import is_period_label
-from pyomo_stochplan.files.problems.names import loosely
-from pyomo_stochplan.files.problems.own_names import option
 from pyomo_stochplan.files.wording import nearest, some, warn
 from pyomo_stochplan.problems.items import Item, Source
 from pyomo_stochplan.problems.tables import columns_of
@@ -127,10 +126,7 @@ def _called(title: str, table: Table, field: str, free: list[int]) -> list[int]:
 def find_fields(title: str, table: Table, among: Iterable[int]) -> dict[str, int]:
     """Those of some columns that are known by their names, by their fields."""
     places = [column for column in among if not table.names[column].startswith("#")]
-    found: dict[str, int] = {}
-    for column in places:
-        if (field := table.given.get(table.names[column])) is not None and found.setdefault(field, column) != column:
-            table.head.fail(f"the columns {table.named([found[field], column])} both stand for {field}: keep one")
+    found = given_fields(table)
     wanted = [field for field in allowed_in(title) if field not in found and (title, field) != ("items", "source")]
     try:
         found |= match_fields(table, wanted, [column for column in places if column not in found.values()])

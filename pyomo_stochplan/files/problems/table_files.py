@@ -13,9 +13,9 @@ from pyomo_stochplan.files.cells.opening import check_kind, read_sheet
 from pyomo_stochplan.files.cells.sheet import Sheet, Spelling
 from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.cells.workbooks.read import WORKBOOK_SUFFIXES, read_sheets
+from pyomo_stochplan.files.detect.own_names import OwnNames, option
 from pyomo_stochplan.files.detect.vocabulary import squeezed
 from pyomo_stochplan.files.problems.from_tables import own_names, read_problem
-from pyomo_stochplan.files.problems.own_names import OwnNames, option
 from pyomo_stochplan.files.problems.table_columns import is_note
 from pyomo_stochplan.files.problems.table_rows import find_in_sheet, quoted
 from pyomo_stochplan.files.wording import amount, counted, nearest, some, warn

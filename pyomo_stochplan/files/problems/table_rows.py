@@ -11,9 +11,9 @@ from pyomo_stochplan.files.cells.numbers import is_number
 from pyomo_stochplan.files.cells.sheet import TOP, Cell, Sheet
 from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect import headers, period_headers
+from pyomo_stochplan.files.detect.own_names import OwnNames
 from pyomo_stochplan.files.detect.units import states_scale
 from pyomo_stochplan.files.problems.horizon import is_period_label
-from pyomo_stochplan.files.problems.own_names import OwnNames
 from pyomo_stochplan.files.problems.table_columns import columns_for, names_field
 from pyomo_stochplan.files.wording import warn
 

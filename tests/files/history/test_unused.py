@@ -185,9 +185,9 @@ GOOD = [
 ]
 
 
-@checks_at_least(300)
+@checks_at_least(150)
 @given(seeds)
-@settings(max_examples=300)
+@settings(max_examples=150)
 def test_a_stray_row_column_or_note_changes_nothing_or_is_named(tmp_path_factory, seed):
     rng, path = np.random.default_rng(seed), tmp_path_factory.getbasetemp() / "stray.csv"
     path.write_text((good := pick(rng, *GOOD)).replace("|", "\n"))

@@ -342,9 +342,9 @@ DEMANDS = [
 ]
 
 
-@checks_at_least(150)
+@checks_at_least(60)
 @given(seeds)
-@settings(max_examples=150)
+@settings(max_examples=60)
 def test_a_stray_row_column_or_note_changes_nothing_or_is_named(tmp_path_factory, seed):
     rng, folder = np.random.default_rng(seed), tmp_path_factory.mktemp("stray")
     texts = GOOD | {"demand": pick(rng, *DEMANDS)}

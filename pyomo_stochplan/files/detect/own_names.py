@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.files.cells.table import Table
-from pyomo_stochplan.files.problems.names import loosely
+from pyomo_stochplan.files.detect.vocabulary import loosely
 from pyomo_stochplan.files.wording import nearest, some
 
 
@@ -73,3 +73,12 @@ class OwnNames:
 def option(names: Iterable[str], field: str | None = None) -> str:
     """The value of `columns` that gives some columns a meaning, to paste."""
     return f"columns={dict.fromkeys(names, field)!r}"
+
+
+def given_fields(table: Table) -> dict[str, int]:
+    """The column of each field that the user has given one."""
+    found: dict[str, int] = {}
+    for column, name in enumerate(table.names):
+        if (field := table.given.get(name)) is not None and found.setdefault(field, column) != column:
+            table.head.fail(f"the columns {table.named([found[field], column])} both stand for {field}: keep one")
+    return found
