@@ -77,6 +77,8 @@ WHOLE = 1e-4
 """Absolute. An integer variable within this of a whole number is that number. Solvers allow 1e-5 at the most."""
 LATTICE_SLACK = 1e-5
 """The share of a whole step by which a bound may be missed, which covers every rounding error in the sums."""
+LEAST_VIOLATION = 1e-2
+"""A cut that is broken by less than this share of a period's demand, or of a truck, slows an LP more than it helps."""
 CHORD, SHORTEST_CHORD = 1e-8, 1e-10
 """A slope is that of a chord over this share of the argument, plus that share of the scale. A shorter one is noise."""
 

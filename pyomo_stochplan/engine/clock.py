@@ -30,7 +30,10 @@ class Clock:
     def no_solution(self) -> NoSolutionInTime:
         """The error for a search that was stopped before it had a solution."""
         if self.limit is None:
-            return NoSolutionInTime("no solution was found within the limits that the solver's options set")
+            return NoSolutionInTime(
+                "no solution was found within the usual work, or the limits that the solver's options set. With a gap "
+                "or a time_limit, the search goes on"
+            )
         return NoSolutionInTime(f"no solution was found within the time limit of {self.limit:g} s")
 
     def nodes_left(self, entries: int) -> float:

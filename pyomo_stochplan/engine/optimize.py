@@ -24,11 +24,11 @@ from pyomo_stochplan.engine.clock import Clock, NoSolutionInTime
 from pyomo_stochplan.engine.program import ConvexTerms, Program
 from pyomo_stochplan.engine.search import audit
 from pyomo_stochplan.engine.search.effort import FEW_INTEGERS, highs_options
+from pyomo_stochplan.engine.search.general import Start
 from pyomo_stochplan.engine.search.loose_bounds import least_past_big_numbers
 from pyomo_stochplan.engine.search.minimisation import (
     Minimisation,
     Solution,
-    Start,
     Unbounded,
     integers_held,
     on_lattice,

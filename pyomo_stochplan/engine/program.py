@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
+
+
+class StockTables(NamedTuple):
+    """By stock and period: the row of its balance, and the column of its closing level; -1 where there is none."""
+
+    balance: Array
+    level: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +39,10 @@ class Program:
     """What the first rows are called in an error message, once each is turned into text."""
     constant: float = 0.0
     """What the model's objective has besides, such as a fixed charge. No search sees it, so it changes no decision."""
+    stocks: StockTables | None = None
+    """Where the stocks are, if there are any. They guide the search for whole numbers, and add no constraint."""
+    least: float = -math.inf
+    """What another method has proved that no solution can cost less than."""
 
     @property
     def columns(self) -> int:
@@ -48,6 +61,7 @@ class Program:
             integer=np.append(self.integer, np.zeros(count, dtype=bool)),
             ties=np.hstack([self.ties, np.zeros((len(self.ties), count))]),
             missed=np.append(self.missed, np.ones(count)),
+            least=-math.inf,
         )
 
     def with_rows(self, matrix: sparse.sparray, high: Array) -> Program:

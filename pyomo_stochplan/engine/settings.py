@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-PATIENCE, WINDOW_PATIENCE = 1e8, 2e6
-"""The work that a search gets before it may be given up as hopeless: for a plan, and for one window among many."""
+PLAN_WORK, WINDOW_WORK = 7.0, 2.0
+"""The work that a search gets, in typical seconds: for a plan, and for one window among many."""
 OptionValue = bool | int | float | str
 
 
@@ -21,8 +21,8 @@ class Settings:
         time_limit: Seconds for one solve.
         tee: Whether the solver's log is printed.
         options: The solver's own options. They take precedence over the engine's choices.
-        patience: The work, in nodes times entries of the matrix, after which a hopeless search is given up. It counts
-            only where the user has set no gap and no limit.
+        work: The budget of a search for whole numbers, in the seconds that its steps take on a typical machine. It
+            ends the search only where the user has set no gap and no limit.
     """
 
     solver: str = "highs"
@@ -31,7 +31,7 @@ class Settings:
     time_limit: float | None = None
     tee: bool = False
     options: Mapping[str, OptionValue] = field(default_factory=dict, hash=False)
-    patience: float = PATIENCE
+    work: float = PLAN_WORK
 
     @property
     def sets_limits(self) -> bool:

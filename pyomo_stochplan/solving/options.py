@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pyomo_stochplan._checks import as_dict, choice, number
-from pyomo_stochplan.engine.settings import OptionValue, Settings
+from pyomo_stochplan.engine.clock import Clock
+from pyomo_stochplan.engine.settings import PLAN_WORK, OptionValue, Settings
 from pyomo_stochplan.errors import InputError
+
+_TIME_TO_FINISH, _LEAST_SHARE = 1.0, 0.25
 
 
 @dataclass(frozen=True)
@@ -24,11 +27,25 @@ class SolveOptions:
     tee: bool = False
     solver_options: Mapping[str, OptionValue] = field(default_factory=dict, hash=False)
     absolute_gap: float | None = None
+    work: float = PLAN_WORK
+    is_rough: bool = False
+    """Whether the plan only guides another method, so that the first good one will do."""
 
     @property
     def settings(self) -> Settings:
         """The part that concerns the engine."""
-        return Settings(self.solver, self.gap, self.absolute_gap, self.time_limit, self.tee, self.solver_options)
+        limits = self.gap, self.absolute_gap, self.time_limit
+        return Settings(self.solver, *limits, self.tee, self.solver_options, self.work)
+
+    def after_preparing(self, clock: Clock) -> SolveOptions:
+        """The options with the time that is left for a search, once a model has been built or compiled on this clock.
+
+        Checking, pricing and reading the plan take about as long again. The search always keeps a part of the limit.
+        """
+        if clock.limit is None:
+            return self
+        left = max(clock.left - _TIME_TO_FINISH * (clock.limit - clock.left), _LEAST_SHARE * clock.limit)
+        return replace(self, time_limit=left)
 
 
 def _checked_solver_options(options: object, solver: str) -> dict[str, OptionValue]:

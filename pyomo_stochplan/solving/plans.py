@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan._tolerances import SOLVER_ERROR
 from pyomo_stochplan.blocks.readout.status import SolveRecord
 from pyomo_stochplan.problems.chain import network_of
 from pyomo_stochplan.problems.derived.arrays import PlanningData
@@ -54,6 +55,30 @@ def site_tables(data: PlanningData, quantity: Array, supply: Array, early: Array
 def lone_site_tables(data: PlanningData, quantity: Array) -> SiteTables:
     """The same for a site that no lane joins."""
     return site_tables(data, quantity, supply_at(data, quantity), data.early(data.first_arrival()[0]))
+
+
+def keeps_limits(data: PlanningData, quantity: Array, is_short: bool) -> bool:
+    """Whether quantities meet the problem as it was given. This reads nothing that a method has made from it."""
+
+    def at_most(left: Array, right: Array, size: Array) -> bool:
+        return bool((left <= right + SOLVER_ERROR * np.abs(size).max(axis=-1, keepdims=True)).all())
+
+    free, ordered = data.free_supply, np.zeros(data.holding_cost.shape)
+    np.add.at(ordered, data.route_item, quantity)
+    supply, size = supply_at(data, quantity), np.abs(free) + ordered.cumsum(axis=1)
+    used = [data.load(quantity, quantity > 0), *((usage * quantity).sum(axis=0) for usage in data.resource_usage)]
+    limits = np.vstack([data.capacity + data.overtime_limit, data.resource_capacity])
+    reachable = ~data.early(data.first_arrival()[0]) & (not is_short)
+    least = np.where(reachable, np.maximum(data.required, data.least_stock + data.demand.total), np.minimum(free, 0))
+    cases = quantity[data.multiple > 0] / data.multiple[data.multiple > 0, None]
+    return (
+        not quantity[~data.in_time].any()
+        and at_most(np.vstack(used), limits, np.vstack(used))
+        and at_most(least, supply, size)
+        and at_most(supply, np.maximum(data.ceiling + data.demand.total, free), size)
+        and at_most(data.min_lot * (quantity > 0), quantity, quantity)
+        and at_most(np.abs(cases - np.round(cases)), 0 * cases, np.ones(cases.shape))
+    )
 
 
 def planning_plan(

@@ -1,7 +1,9 @@
 """The one place that chooses the method of a solve, for problems and for Pyomo models alike.
 
 The short cuts in `SHORT_CUTS` are tried from the top. Each gives an answer, or steps aside with a reason. What none of
-them takes goes to the general method, and the last reason becomes the `reason` of the result.
+them takes goes to the general method, and the last reason becomes the `reason` of the result. One that steps
+aside may leave its plan and its bound for the general method to go on from. Random lost sales come before all these,
+since their plan is made from those of other problems.
 """
 
 from __future__ import annotations
@@ -34,8 +36,12 @@ from pyomo_stochplan.solving.general.compiled import Compiled
 from pyomo_stochplan.solving.general.milp import SolvedModel, solve_by_milp, solve_compiled
 from pyomo_stochplan.solving.general.real_stock import solve_on_real_stock
 from pyomo_stochplan.solving.just_in_time import just_in_time_plan
+from pyomo_stochplan.solving.lost_sales.plan import plan_lost_sales, takes_lost_sales
 from pyomo_stochplan.solving.options import SolveOptions
 from pyomo_stochplan.solving.step_aside import StepAside, TargetsMissed, Undecided, require_support
+
+_WORK_AFTER = 0.45
+"""The share of its usual work that the general search gets when it goes on from the decomposition's plan."""
 
 
 class ShortCut(NamedTuple):
@@ -114,7 +120,7 @@ def _first_answer(posed: NetworkProblem | Compiled, options: SolveOptions) -> An
     """The `Plan` of a problem, or the `SolvedModel` of a compiled model."""
     if options.solver != "highs":
         find_solver(options.solver)
-    reason, start = "it was asked for", None
+    reason, start, lead = "it was asked for", None, None
     for short_cut in SHORT_CUTS:
         if not _is_tried(short_cut, posed, options):
             continue
@@ -126,20 +132,22 @@ def _first_answer(posed: NetworkProblem | Compiled, options: SolveOptions) -> An
         except StepAside as obstacle:
             _refuse_if_asked_for(short_cut, obstacle, options)
             reason, start, applied = str(obstacle), obstacle.start or start, isinstance(obstacle, Undecided)
+            lead, handed_on = obstacle.lead or lead, obstacle.lead is not None or obstacle.start is not None
         if short_cut.method == "decomposition":  # unlike a kernel, it may have searched for long
             reason = reason if applied else f"the decomposition does not apply: {reason}"
-            options = _with_time_left(options, clock)
+            options = replace(_with_time_left(options, clock), work=options.work * (_WORK_AFTER if handed_on else 1))
     if isinstance(posed, Compiled):
         return solve_compiled(posed, options, reason, start)
-    return solve_by_milp(posed, options, reason)
+    return solve_by_milp(posed, options, reason, lead)
 
 
 def _solve_customized(problem: NetworkProblem, customize: Customize, options: SolveOptions) -> Plan:
+    clock = Clock(options.time_limit)
     model = model_of(problem, Build())
     apply_customize(customize, model.plan)
     sites = model.plan.as_sites()
     charge_early_backlog([] if any(transformed(site.block) for site in sites) else sites)
-    outcome = solve_on_real_stock(sites, partial(solve_linear_model, model), options)
+    outcome = solve_on_real_stock(sites, partial(solve_linear_model, model), options.after_preparing(clock))
     plan, missed = model.plan.operable_plan(outcome.record)
     if model.plan.cost_is_steered():
         warn_user(STEERING)
@@ -151,7 +159,12 @@ def solve_network(problem: NetworkProblem, options: SolveOptions, customize: Cus
     """The plan of a planning problem, a two-stage problem or a supply chain. `customize` follows the problem's own."""
     if (whole := whole_customize(problem, customize)) is not None:
         return _solve_customized(problem, whole, options)
-    plan = _first_answer(problem, options)
+    plan = None
+    if isinstance(problem, PlanningProblem) and takes_lost_sales(problem, options):
+        clock = Clock(options.time_limit)
+        if (plan := plan_lost_sales(problem, options, solve_network)) is None:
+            options = _with_time_left(options, clock)
+    plan = plan or _first_answer(problem, options)
     if isinstance(problem, PlanningProblem) and arrays_of(problem).soft.any():
         return replace(plan, _reference=partial(just_in_time_plan, problem, solve_network))
     return plan
@@ -159,4 +172,6 @@ def solve_network(problem: NetworkProblem, options: SolveOptions, customize: Cus
 
 def solve_linear_model(model: BlockData, options: SolveOptions) -> SolvedModel:
     """The solution of a Pyomo model as it stands, not yet loaded."""
-    return _first_answer(Compiled(model), options)
+    clock = Clock(options.time_limit)
+    compiled = Compiled(model)
+    return _first_answer(compiled, options.after_preparing(clock))

@@ -2,10 +2,25 @@
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan.errors import UnsupportedError
 from pyomo_stochplan.problems.chain import NetworkProblem
 from pyomo_stochplan.problems.derived.features import Support
+
+
+class Lead(NamedTuple):
+    """What a method has found out about a planning problem, for the general method to go on from.
+
+    Attributes:
+        quantity: A plan by route and period. It may break the rules on the sizes of lots.
+        bound: No plan has a lower objective.
+    """
+
+    quantity: Array
+    bound: float = -math.inf
 
 
 class StepAside(UnsupportedError):
@@ -13,11 +28,12 @@ class StepAside(UnsupportedError):
 
     Attributes:
         start: Some columns of the model, and values for them from which the general method can start.
+        lead: The same for a problem, which has no columns yet.
     """
 
-    def __init__(self, reason: str, start: tuple[Array, Array] | None = None) -> None:
+    def __init__(self, reason: str, start: tuple[Array, Array] | None = None, lead: Lead | None = None) -> None:
         super().__init__(reason)
-        self.start = start
+        self.start, self.lead = start, lead
 
 
 class Undecided(StepAside):

@@ -23,8 +23,8 @@ def test_a_method_that_applies_is_taken(posed, asked, taken):
 
 @as_problem_or_model
 def test_an_obstacle_is_a_reason_unless_the_method_was_asked_for(posed):
-    problem = single([5, 9], lot_multiple=4)
-    assert "lot_multiple" in sp.solve(posed(problem)).reason
+    problem = single(sp.Normal(5, 1), 2, service=sp.NoStockout(0.9), setup_cost=3, strategy="static_dynamic")
+    assert "static_dynamic" in sp.solve(posed(problem)).reason
     for method in ("dp", "decomposition"):
         with pytest.raises(sp.UnsupportedError, match=f"method='{method}' does not apply"):
             sp.solve(posed(problem), method)

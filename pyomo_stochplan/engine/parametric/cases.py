@@ -18,7 +18,7 @@ from pyomo_stochplan.engine.parametric.branching import Tree
 from pyomo_stochplan.engine.parametric.regions import Moving, Regions, Simplex
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.search.minimisation import Solution
-from pyomo_stochplan.engine.settings import DEFAULTS, WINDOW_PATIENCE, Settings
+from pyomo_stochplan.engine.settings import DEFAULTS, WINDOW_WORK, Settings
 from pyomo_stochplan.engine.units import Units, largest_by, money_unit, open_ended
 from pyomo_stochplan.errors import SolveError
 
@@ -66,7 +66,7 @@ class _Integer:
 
     def __init__(self, program: Program, moving: Moving, outputs: sparse.sparray, settings: Settings) -> None:
         self._small = program.integer.sum() <= _FEW_INTEGERS
-        self._optimizer = Optimizer(program, settings=replace(settings, patience=WINDOW_PATIENCE))
+        self._optimizer = Optimizer(program, settings=replace(settings, work=WINDOW_WORK))
         if self._small and settings.gap is None:
             self._optimizer.gap = FINEST_GAP  # as exact as the tree, so that it does not matter which of them answers
         self._gap = DEFAULT_GAP if settings.gap is None else settings.gap

@@ -20,7 +20,8 @@ from scipy import sparse
 
 from pyomo_stochplan._tolerances import PLAN_ERROR
 from pyomo_stochplan.engine.backends.highs import Engine
-from pyomo_stochplan.engine.search.minimisation import Minimisation, Solution, Start, Unbounded
+from pyomo_stochplan.engine.search.general import Start
+from pyomo_stochplan.engine.search.minimisation import Minimisation, Solution, Unbounded
 from pyomo_stochplan.engine.units import forced
 
 _AMPLE, _TOO_WIDE, _HOPELESS = 16.0, 2.0**13, 2.0**24

@@ -13,8 +13,9 @@ from pyomo_stochplan._checks import Array
 from pyomo_stochplan._tolerances import FINE_SOLVER_ERROR, FINEST_GAP, OBJECTIVE_ERROR, PLAN_ERROR, SAME
 from pyomo_stochplan.engine.backends.highs import ABSOLUTE_GAP, Engine, NumericalTrouble, Run
 from pyomo_stochplan.engine.backends.other_solvers import run_other
-from pyomo_stochplan.engine.clock import Clock
-from pyomo_stochplan.engine.search.effort import Patience
+from pyomo_stochplan.engine.clock import Clock, NoSolutionInTime
+from pyomo_stochplan.engine.search.effort import Budget, Patience
+from pyomo_stochplan.engine.search.general import GeneralSearch, Start
 from pyomo_stochplan.engine.search.lattice import rounded_bounds
 from pyomo_stochplan.engine.search.tangents import Refiner
 from pyomo_stochplan.engine.search.ties import clean_duals
@@ -22,8 +23,6 @@ from pyomo_stochplan.errors import SolveError
 
 _ROUNDS, _REACHES = 100, 8
 _BRANCH_DEPTH, _MOST_BRANCHES = 12, 400
-Start = tuple[Array, Array]
-"""Some columns, and values for them to start from."""
 
 
 class Unbounded(SolveError):
@@ -74,6 +73,7 @@ class Minimisation:
     def __init__(self, engine: Engine, refiner: Refiner | None, gap: float, clock: Clock) -> None:
         self.engine, self.gap, self.clock = engine, gap, clock
         self._refiner, self._gave_up, self._branches = refiner, False, 0
+        self._budget = Budget.for_program(engine.program, engine.settings.work, clock)
 
     def settled(self, solution: Solution) -> Solution:
         """The solution, with its gap closed if that is only the solver's rounding."""
@@ -96,39 +96,40 @@ class Minimisation:
         with suppress(SolveError):
             if engine.settings.solver == "highs":
                 with engine.with_all_options():
-                    x = engine.run(self.clock, self._patience(gap)).x
+                    budget = None if engine.settings.sets_limits else self._budget.share(0.5)
+                    x = self._budget.search(engine, Patience(budget, gap)).x
             else:
                 x = run_other(engine.settings, engine, self.clock, gap).x
             if x is not None and engine.discrete and engine.is_whole(x):
                 return x
         return None
 
-    def _patience(self, gap: float) -> Patience:
-        settings = self.engine.settings
-        return Patience(math.inf if settings.sets_limits else settings.patience, self.engine.program.matrix.nnz, gap)
-
-    def _run(self, gap: float) -> Run:
+    def _run(self, gap: float, start: Start | None = None) -> Run:
         """The solver's verdict on the LP or the MILP as the engine stands, which no option of the user's has voided."""
         engine = self.engine
         engine.option("mip_rel_gap", gap)
+        if start is not None:
+            engine.suggest(*start)
         if len(engine.sound_options) == len(engine.settings.options):
-            return self._sound_run(gap)
+            return self._sound_run(gap, start)
         if (x := self._run_with_all_options(gap)) is not None:
             engine.suggest(np.arange(engine.n), x)
         run = self._sound_run(gap) if self.clock.left or x is None else Run("limit")
         return replace(run, x=x) if run.status == "limit" and run.x is None else run
 
-    def _sound_run(self, gap: float) -> Run:
+    def _sound_run(self, gap: float, start: Start | None = None) -> Run:
         engine, settings = self.engine, self.engine.settings
         if settings.solver != "highs" and engine.n:
             run = run_other(replace(settings, options=engine.sound_options), engine, self.clock, gap)
             if not engine.discrete and run.status == "optimal" and run.x is not None:
                 engine.suggest(np.arange(engine.n), run.x)  # HiGHS turns the point into a basis, for ties and prices
                 run = engine.run()
+        elif engine.discrete:
+            search = GeneralSearch(engine, gap, self._budget)
+            run = search.run(start)
+            self._gave_up |= search.gave_up
         else:
-            patience = self._patience(gap)
-            run = engine.run(self.clock, patience)
-            self._gave_up |= patience.ran_out
+            run = engine.run(self.clock)
         if run.status == "unbounded":
             raise Unbounded("the model is unbounded: its objective can improve without limit")
         return run
@@ -176,9 +177,7 @@ class Minimisation:
         engine = self.engine
         engine.option("mip_feasibility_tolerance", FINE_SOLVER_ERROR if depth else PLAN_ERROR)
         with on_lattice(engine):
-            if start is not None:
-                engine.suggest(*start)
-            run = self._run(gap)
+            run = self._run(gap, start)
         if run.status == "infeasible":
             return None
         if run.x is None:
@@ -211,6 +210,19 @@ class Minimisation:
         bound = float(np.min([branch.bound for branch in branches]))
         return replace(min(branches, key=lambda branch: branch.objective), bound=bound)
 
+    def _started(self, start: Start | None) -> Solution | None:
+        """The solution with a start's whole numbers, if it has them all. This puts tangents where they will matter."""
+        engine, x = self.engine, np.full(self.engine.n, np.nan)
+        if start is None:
+            return None
+        x[start[0]] = start[1]
+        whole = x[engine.integers]
+        if not ((engine.low[engine.integers] <= whole) & (whole <= engine.high[engine.integers])).all():
+            return None
+        with integers_held(engine, x):
+            found = self._refined(engine.run(), 0.25)
+        return found and replace(found, bound=math.nan)
+
     def least(self, start: Start | None) -> Solution | None:
         """The optimum, or `None` if the solver finds no feasible point."""
         engine = self.engine
@@ -221,13 +233,13 @@ class Minimisation:
             return self._integer(self.gap, start)
         if self._refined(self._relaxation(), 100.0) is None:
             return None
-        best, bound = None, -math.inf
+        best, bound = self._started(start), -math.inf
         for _ in range(_ROUNDS):
             rows = len(engine.low)
             try:
                 found = self._integer(self.gap / 2, start)
-            except SolveError:
-                if best is None or self.clock.left:
+            except SolveError as failure:
+                if best is None or (self.clock.left and not isinstance(failure, NoSolutionInTime)):
                     raise
                 break
             if found is None:

@@ -26,6 +26,7 @@ from pyomo_stochplan._tolerances import (
     TINY,
 )
 from pyomo_stochplan.demand.base import Demand
+from pyomo_stochplan.demand.builtin import closed_form
 from pyomo_stochplan.demand.tabular import Scenarios
 from pyomo_stochplan.errors import TooLargeError, UnsupportedError
 from pyomo_stochplan.problems.costs import rounding_error
@@ -38,6 +39,15 @@ _CELL_EDGES = special.ndtr(np.linspace(-5.5, 5.5, 300))
 """The levels at which a continuous law is cut into cells."""
 
 
+def _quantiles(law: Demand) -> Array:
+    """One period's quantiles at `_CELL_EDGES`."""
+    if (formula := closed_form(law, 1)) is not None:
+        return np.ravel(formula.quantile(_CELL_EDGES[:, None]))
+    ends = np.unique([law.quantile(level, 1)[0] for level in _CELL_EDGES[[0, -1]]])
+    start = np.full(len(_CELL_EDGES), ends.mean())
+    return least_real(lambda x: law.cdf(x[:, None])[:, 0] >= _CELL_EDGES, start, np.ptp(ends) + NOTHING)
+
+
 def _cells(law: Demand) -> tuple[Array, Array]:
     """One period's demand as values and chances. Each cell of a continuous law is merged into its mean."""
     try:
@@ -46,11 +56,7 @@ def _cells(law: Demand) -> tuple[Array, Array]:
             return values, chances
     except (UnsupportedError, TooLargeError):
         pass
-    edges = np.unique([law.quantile(level, 1)[0] for level in _CELL_EDGES[[0, -1]]])
-    inner = least_real(
-        lambda x: law.cdf(x[:, None])[:, 0] >= _CELL_EDGES, np.full(300, edges.mean()), np.ptp(edges) + NOTHING
-    )
-    edges = np.unique(inner)
+    edges = np.unique(_quantiles(law))
     above = 1 - law.cdf(edges[:, None])[:, 0]
     mass_above = law.expected_shortage(edges[:, None])[:, 0] + edges * above
     chances, mass = -np.diff([1.0, *above, 0.0]), -np.diff([law.expected(1)[0], *mass_above, 0.0])
@@ -79,17 +85,17 @@ class _Independent:
         demanded, chances = self._cells
         left = left_after(self.values[:, None] + arriving, demanded).ravel()
         chances, top = np.outer(self.chances, chances).ravel(), max(float(left.max()), TINY)
-        _, first, places = np.unique(np.round(left / top, 12), return_index=True, return_inverse=True)
-        if len(first) <= _MOST_VALUES:
+        # Sorting takes most of the time, and a part of the values is enough to show that there are too many.
+        if all(len(np.unique(np.round(part / top, 12))) <= _MOST_VALUES for part in (left[-4 * _MOST_VALUES :], left)):
+            _, first, places = np.unique(np.round(left / top, 12), return_index=True, return_inverse=True)
             self.values, self.chances = left[first], np.bincount(places, chances)
         else:  # each value is shared between its two neighbours on a grid
             likely = left[chances > TAIL_CHANCE / 10]
             grid = np.linspace(float(likely.min()), float(likely.max()), _GRID + 1)
             place = np.clip((left - grid[0]) / (grid[1] - grid[0]), 0, _GRID - SAME)
-            below, share = place.astype(int), place % 1
-            self.values = grid
-            shared = np.append(chances * (1 - share), chances * share)
-            self.chances = np.bincount(np.append(below, below + 1), shared, _GRID + 1)
+            below = place.astype(int)
+            upper = np.bincount(below, chances * (place - below), _GRID + 1)
+            self.values, self.chances = grid, np.bincount(below, chances, _GRID + 1) - upper + np.roll(upper, 1)
         self.values, self.chances = (
             self.values[self.chances > NEGLIGIBLE_CHANCE],
             self.chances[self.chances > NEGLIGIBLE_CHANCE],

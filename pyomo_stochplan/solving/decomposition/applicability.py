@@ -16,13 +16,13 @@ from pyomo_stochplan.problems.derived.features import CORE, PLANNING, Support, n
 from pyomo_stochplan.solving.general.compiled import Compiled
 from pyomo_stochplan.solving.options import SolveOptions
 
-_REFUSED = named(PlanningProblem="customize", Item="lost_sale_cost", Source="lot_multiple")
+_REFUSED = named(PlanningProblem="customize", Item="lost_sale_cost")
 SUPPORT = Support(PLANNING, (CORE | named(Item="price salvage_value min_inventory")) - _REFUSED, _REFUSED)
 """`data_obstacle` has the conditions on these."""
 
 _MANY_SETUPS, _MANY_SETUPS_AT_A_GAP, _WIDE_GAP = 500, 200, 1e-3
 _MANY_SETUPS_WITH_CURVES, _SOME_PERIODS, _GAP_OF_TANGENTS = 36, 6, 0.01
-_MANY_ORDERS, _MANY_ITEMS = 10_000, 10
+_MANY_ORDERS, _MANY_ORDERS_IN_CASES, _MANY_ITEMS = 10_000, 2_000, 10
 
 
 def data_obstacle(data: PlanningData) -> str:
@@ -46,8 +46,10 @@ def data_obstacle(data: PlanningData) -> str:
             return f"the capacity_cost of source {name!r} is not a convex PiecewiseCost"
     if data.static_dynamic:
         return "the strategy is static_dynamic"
-    if data.components and data.min_lot.any():
-        return "there are both components and minimum lots"
+    if (shared := (data.multiple > 0) & (np.bincount(data.route_item)[data.route_item] > 1)).any():
+        return f"item {data.routes[shared.argmax()][0]!r} has a lot_multiple and more than one source"
+    if data.components and data.multiple.any():
+        return "there are both components and lot multiples"
     return "" if len(data.lead) else "there is nothing to order"
 
 
@@ -80,6 +82,8 @@ def is_large(sites: Sequence[PlanningData], options: SolveOptions) -> bool:
     if sum(len(data.items) for data in sites) < _MANY_ITEMS:
         return False
     if _setups(sites) >= (_MANY_SETUPS_AT_A_GAP if (options.gap or 0.0) >= _WIDE_GAP else _MANY_SETUPS):
+        return True
+    if sum(int(data.in_time[data.multiple > 0].sum()) for data in sites) >= _MANY_ORDERS_IN_CASES:
         return True
     return sum(data.in_time.size for data in sites if not data.components) >= _MANY_ORDERS
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -37,6 +38,9 @@ from pyomo_stochplan.solving.general.compiled import Compiled
 from pyomo_stochplan.solving.general.milp import SolvedModel
 from pyomo_stochplan.solving.options import SolveOptions
 from pyomo_stochplan.solving.step_aside import StepAside, Undecided
+
+_MODERATE = 15_000
+"""Entries of the matrix. Up to here the general search improves on the decomposition within seconds."""
 
 
 def fits(program: Program, x: Array) -> bool:
@@ -115,15 +119,19 @@ def _has_fixed_stock(compiled: Compiled, sites: Sequence[Site]) -> bool:
 
 def solve_model_by_decomposition(compiled: Compiled, sites: Sequence[Site], options: SolveOptions) -> SolvedModel:
     """The solution of a model in which some sites' items are planned one by one, or `StepAside`."""
+    given = compiled
     if _has_fixed_stock(compiled, sites):
         compiled = Compiled(compiled.model, keep_fixed=True)
     clock, reading = started_clock(options.time_limit), ModelPlant(compiled.program, layout_of(compiled, sites))
     plant, program = with_bill(reading.plant, reading.components), compiled.program
     if options.method == "auto":
         check_share_of_extras(reading, program)
+    # Prices say little about whole numbers that all items share, such as shifts. The general search can move those.
+    extras, is_plain = plant.rows.extras, options.method == "auto" and not options.settings.sets_limits
+    is_first_step = is_plain and given is compiled and extras.integer.any() and program.matrix.nnz <= _MODERATE
     try:
         try:
-            found = solve_plant(plant, options.settings, clock, reading.ties())
+            found = solve_plant(plant, options.settings, clock, reading.ties(), is_rough=bool(is_first_step))
         except NoPlanExists:
             if options.on_shortfall == "minimize":
                 raise
@@ -138,6 +146,9 @@ def solve_model_by_decomposition(compiled: Compiled, sites: Sequence[Site], opti
     noise = SOLVER_ERROR * (float(np.abs(program.cost) @ np.abs(x)) + abs(plant.offset))
     if not fits(program, x) or abs(objective - found.cost) > noise:
         raise Undecided("the decomposition's plan did not pass the check against the full model")
+    if is_first_step and not found.proved:
+        compiled.program = replace(program, least=float(np.fmax(objective - found.cost + found.bound, -np.inf)))
+        raise Undecided("the decomposition left a gap, and its plan was the start", (np.arange(len(x)), x))
     # Within limits that are guesses, the search itself can prove no more than the prices do.
     must_prove = plant.guessed.any() and (options.gap is not None or not is_large([s.data for s in sites], options))
     if not found.proved and clock.limit is None and (must_prove or not program.integer.any()):

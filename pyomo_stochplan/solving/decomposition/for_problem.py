@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,12 +11,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
 from pyomo_stochplan._tolerances import DEFAULT_GAP, SOLVER_ERROR
 from pyomo_stochplan.blocks.readout.status import SolveRecord
 from pyomo_stochplan.engine.clock import Clock
+from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.problems.derived.arrays import PlanningData
+from pyomo_stochplan.problems.derived.lost_sales import certain_revenue
 from pyomo_stochplan.problems.derived.transition import supply_at
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.results.plan import Plan, no_prices
@@ -24,12 +26,15 @@ from pyomo_stochplan.solving.decomposition.driver import Found, solve_plant, usu
 from pyomo_stochplan.solving.decomposition.inputs.bill import with_bill
 from pyomo_stochplan.solving.decomposition.inputs.from_problem import (
     capacity_labels,
+    closer_points,
     has_curves,
     period_targets,
     plant_of,
+    tangent_points,
     target_floor,
 )
-from pyomo_stochplan.solving.decomposition.plant import NoPlanExists, Stuck, TimeIsUp
+from pyomo_stochplan.solving.decomposition.lot_rules import has_hard_lot_rules, in_whole_cases, without_lot_rules
+from pyomo_stochplan.solving.decomposition.plant import NoPlanExists, Plant, PlantPlan, Stuck, TimeIsUp
 from pyomo_stochplan.solving.decomposition.results.shadow_prices import marginal_costs, price_table
 from pyomo_stochplan.solving.decomposition.results.shortfall import (
     MissableTargets,
@@ -40,10 +45,16 @@ from pyomo_stochplan.solving.decomposition.results.shortfall import (
     shortfall_table,
 )
 from pyomo_stochplan.solving.decomposition.warm_up import started_clock
+from pyomo_stochplan.solving.general.milp import milp_prices
 from pyomo_stochplan.solving.infeasible.diagnosis import spans
 from pyomo_stochplan.solving.options import SolveOptions
-from pyomo_stochplan.solving.plans import lone_site_tables, planning_plan
-from pyomo_stochplan.solving.step_aside import Undecided
+from pyomo_stochplan.solving.plans import SiteTables, keeps_limits, lone_site_tables, planning_plan
+from pyomo_stochplan.solving.step_aside import Lead, Undecided
+
+_FEW_SETUPS, _ROUNDS_OF_TANGENTS = 300, 8
+"""With so few set-ups, tangents are added where the plan needs them, and the general method may close the gap."""
+_CLOSE = 5e-3
+"""The gap within which a large problem's mended plan is not worth a general search, unless a gap was asked for."""
 
 
 def capacities_in_words(labels: Iterable[tuple[str, int]]) -> list[str]:
@@ -76,30 +87,8 @@ def _when_short(data: PlanningData, options: SolveOptions, clock: Clock, is_prov
     return cheapened(targets, closest, options.settings, clock, ties), bool(missed.any())
 
 
-def _keeps_limits(data: PlanningData, quantity: Array, is_short: bool) -> bool:
-    """Whether quantities meet the problem as it was given. This reads nothing of the `Plant` that was made from it."""
-
-    def at_most(left: Array, right: Array, size: Array) -> bool:
-        return bool((left <= right + SOLVER_ERROR * np.abs(size).max(axis=-1, keepdims=True)).all())
-
-    free, ordered = data.free_supply, np.zeros(data.holding_cost.shape)
-    np.add.at(ordered, data.route_item, quantity)
-    supply, size = supply_at(data, quantity), np.abs(free) + ordered.cumsum(axis=1)
-    used = [data.load(quantity, quantity > 0), *((usage * quantity).sum(axis=0) for usage in data.resource_usage)]
-    limits = np.vstack([data.capacity + data.overtime_limit, data.resource_capacity])
-    reachable = ~data.early(data.first_arrival()[0]) & (not is_short)
-    least = np.where(reachable, np.maximum(data.required, data.least_stock + data.demand.total), np.minimum(free, 0))
-    return (
-        not quantity[~data.in_time].any()
-        and at_most(np.vstack(used), limits, np.vstack(used))
-        and at_most(least, supply, size)
-        and at_most(supply, np.maximum(data.ceiling + data.demand.total, free), size)
-        and at_most(data.min_lot * (quantity > 0), quantity, quantity)
-    )
-
-
 def _at_true_cost(found: Found, cost: float, options: SolveOptions) -> Found:
-    """What still holds of a plan that was found with tangents in place of curves. Its prices are only theirs."""
+    """What still holds of a plan that was found with tangents, or without the rules on lots. Its prices do not."""
     allowed = max((DEFAULT_GAP if options.gap is None else options.gap) * abs(cost), options.absolute_gap or 0.0)
     return replace(found, cost=cost, proved=cost - found.bound <= allowed, prices=None)
 
@@ -114,38 +103,117 @@ def _shadow_prices(problem: PlanningProblem, found: Found) -> pd.DataFrame:
     return price_table(data, labels, of_rows[: len(labels)], of_targets)
 
 
+def _searched(
+    data: PlanningData,
+    plant: Plant,
+    options: SolveOptions,
+    clock: Clock,
+    is_rough: bool,
+    start: PlantPlan | None = None,
+) -> tuple[Found, bool]:
+    """A plant's plan, and whether it misses targets. A rough search leaves all else to the general method."""
+    settings = options.settings
+    if has_curves(data) and settings.gap:  # the rest of the gap is left for the tangents' error
+        settings = replace(settings, gap=settings.gap / 2)
+    if is_rough:
+        settings = Settings(tee=settings.tee, work=settings.work)
+        clock = clock if clock.limit is None else Clock(clock.left / 3)
+    try:
+        try:
+            return solve_plant(
+                plant, settings, clock, usual_ties(plant, data.route_source), None, start, is_rough
+            ), False
+        except (NoPlanExists, Stuck) as ending:
+            if is_rough:
+                raise
+            return _when_short(data, options, clock, isinstance(ending, NoPlanExists))
+    except TimeIsUp:
+        if is_rough:
+            raise Undecided("the decomposition found no plan in its share of the time") from None
+        raise Clock(options.time_limit).no_solution() from None
+    except (NoPlanExists, Stuck):
+        raise Undecided("the decomposition found no plan") from None
+
+
+def _plan(problem: PlanningProblem, plant: Plant, found: Found, tables: SiteTables, options: SolveOptions) -> Plan:
+    record = SolveRecord(
+        status="optimal" if found.proved else "feasible",
+        slack=float(np.maximum(tables.cost - found.bound, 0.0)),
+        method="decomposition",
+        reason=reason_for(len(plant.floor), len(plant.rows.limit), options),
+    )
+    if found.prices is not None:
+        return planning_plan(problem, tables, record, partial(_shadow_prices, problem, found))
+    return planning_plan(problem, tables, record, partial(milp_prices, problem, found.plan.quantity))
+
+
+def _handed_on(data: PlanningData, found: Found, reason: str) -> Undecided:
+    bound = found.bound - certain_revenue(data) if math.isfinite(found.bound) else -math.inf
+    return Undecided(f"{reason}, and its plan was the start", lead=Lead(found.plan.quantity, bound))
+
+
+def _solve_with_lot_rules(problem: PlanningProblem, options: SolveOptions, clock: Clock) -> Plan:
+    """Solve the plant without its rules on lots, and mend the plan. The general method goes on unless that is close."""
+    data = arrays_of(problem)
+    plant = with_bill(without_lot_rules(data), data.components)
+    found, _ = _searched(data, plant, options, clock, is_rough=True)
+    quantity = in_whole_cases(data, found.plan.quantity, plant.floor, found.prices)
+    found = replace(found, plan=replace(found.plan, quantity=quantity))
+    if keeps_limits(data, quantity, is_short=False):
+        tables = lone_site_tables(data, quantity)
+        found = _at_true_cost(found, tables.cost, options)
+        is_close = tables.cost - found.bound <= _CLOSE * abs(tables.cost) and is_large([data], SolveOptions())
+        is_hurried = clock.limit is not None and clock.left < clock.limit / 2
+        if found.proved or is_hurried or (is_close and options.gap is None and options.absolute_gap is None):
+            return _plan(problem, plant, found, tables, options)
+    raise _handed_on(data, found, "the decomposition left out the rules on lots")
+
+
+def _solve_with_closer_tangents(problem: PlanningProblem, options: SolveOptions, clock: Clock) -> Plan:
+    """Add tangents at each plan for as long as their error is most of the gap. The general method does the rest."""
+    data = arrays_of(problem)
+    points, best, bound = tangent_points(data), None, -math.inf
+    for _ in range(_ROUNDS_OF_TANGENTS):
+        plant = with_bill(plant_of(data, points=points), data.components)
+        try:
+            found, _ = _searched(data, plant, options, clock, is_rough=True, start=None if best is None else best.plan)
+        except Undecided:
+            if best is None:
+                raise
+            break
+        if not keeps_limits(data, found.plan.quantity, is_short=False):
+            raise Undecided("the decomposition's plan did not pass the check against the full problem")
+        cost, bound = lone_site_tables(data, found.plan.quantity).cost, float(np.fmax(bound, found.bound))
+        best = replace(found, cost=cost) if best is None or cost < best.cost else best
+        best = _at_true_cost(replace(best, bound=bound), best.cost, options)
+        if best.proved:
+            return _plan(problem, plant, best, lone_site_tables(data, best.plan.quantity), options)
+        if cost - found.cost < (cost - bound) / 4:
+            break
+        points = closer_points(data, points, supply_at(data, found.plan.quantity))
+    assert best is not None
+    raise _handed_on(data, best, "the decomposition left a gap")
+
+
 def solve_by_decomposition(problem: PlanningProblem, options: SolveOptions) -> Plan:
     """The plan of a problem for which `applicability.py` finds no obstacle, or `Undecided`."""
     data, clock = arrays_of(problem), started_clock(options.time_limit)
     if has_curves(data):  # an item's recursion has a table by period and level, and each tangent adds a level a period
         require_memory(80.0 * data.length**2, "the decomposition", "Plan fewer periods at a time.")
-    plant, is_short, settings = with_bill(plant_of(data), data.components), False, options.settings
-    if has_curves(data) and settings.gap:  # the rest of the gap is left for the tangents' error
-        settings = replace(settings, gap=settings.gap / 2)
-    try:
-        try:
-            found = solve_plant(plant, settings, clock, usual_ties(plant, data.route_source))
-        except (NoPlanExists, Stuck) as ending:
-            found, is_short = _when_short(data, options, clock, isinstance(ending, NoPlanExists))
-    except TimeIsUp:
-        raise Clock(options.time_limit).no_solution() from None
-    except (NoPlanExists, Stuck):
-        raise Undecided("the decomposition found no plan") from None
+    if has_hard_lot_rules(data, options):
+        return _solve_with_lot_rules(problem, options, clock)
+    if options.method == "auto" and has_curves(data) and data.in_time[data.has_setup].sum() <= _FEW_SETUPS:
+        return _solve_with_closer_tangents(problem, options, clock)
+    plant = with_bill(plant_of(data), data.components)
+    found, is_short = _searched(data, plant, options, clock, options.is_rough)
 
-    quantity = found.plan.quantity
-    tables = lone_site_tables(data, quantity)
+    tables = lone_site_tables(data, found.plan.quantity)
     cost, terms = tables.cost, tables.fields["costs"].drop("revenue", errors="ignore")
     noise = SOLVER_ERROR * (abs(cost) + abs(plant.offset) + float(terms.abs().sum()))
     agrees = is_short or ((has_curves(data) or cost <= found.cost + noise) and not cost < found.bound - noise)
-    if not (agrees and _keeps_limits(data, quantity, is_short)):
+    if not (agrees and keeps_limits(data, found.plan.quantity, is_short)):
         raise Undecided("the decomposition's plan did not pass the check against the full problem")
     if has_curves(data):
         found = _at_true_cost(found, cost, options)
-    record = SolveRecord(
-        status="optimal" if found.proved else "feasible",
-        slack=float(np.maximum(cost - found.bound, 0.0)),
-        method="decomposition",
-        reason=reason_for(len(data.items), len(plant.rows.limit), options),
-    )
-    prices = no_prices if found.prices is None else partial(_shadow_prices, problem, found)
-    return planning_plan(problem, tables, record, prices)
+    plan = _plan(problem, plant, found, tables, options)
+    return replace(plan, _prices=no_prices) if is_short and found.prices is None else plan

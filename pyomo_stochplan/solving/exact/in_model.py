@@ -56,6 +56,8 @@ def _decided(compiled: Compiled, blocks: Sequence[ProblemBlockData], answers: Se
     for block, answer in zip(blocks, answers):
         for site, quantity in zip(block.as_sites(), answer.production):
             settled += [(site.block.production, quantity), (site.block.setup, quantity[site.data.has_setup] > 0)]
+            if (in_cases := site.data.multiple > 0).any():
+                settled.append((site.block.lots, np.round(quantity[in_cases] / site.data.multiple[in_cases, None])))
         for lane, flow in zip(block.as_transports(), answer.flows):
             settled += [(lane.block.flow, flow), (lane.block.ships, (flow > 0) | (lane.terms.fixed_cost == 0))]
     columns = np.concatenate([compiled.columns(variable.values()) for variable, _ in settled])
@@ -79,7 +81,10 @@ def _completed(compiled: Compiled, blocks: Sequence[ProblemBlockData], answers: 
         slack=slack,
         method="dp",
         reason=answers[0].reason,
-        prices={block.as_sites()[0]: partial(milp_prices, block.problem) for block in blocks},
+        prices={
+            block.as_sites()[0]: partial(milp_prices, block.problem, None if answer.flows else answer.production[0])
+            for block, answer in zip(blocks, answers)
+        },
     )
     solution = replace(solution, bound=solution.objective - slack, duals=None)
     return SolvedModel(compiled, solution, record)

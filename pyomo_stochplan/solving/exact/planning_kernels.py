@@ -15,6 +15,7 @@ from pyomo_stochplan.problems.derived.features import CORE, PLANNING, SELLING, S
 from pyomo_stochplan.problems.planning import PlanningProblem, arrays_of
 from pyomo_stochplan.results.plan import Plan
 from pyomo_stochplan.solving.exact.answer import Answer, net_requirements, period_of
+from pyomo_stochplan.solving.exact.purchasing import cheapest_cases, whole_cases
 from pyomo_stochplan.solving.general.milp import milp_prices
 from pyomo_stochplan.solving.options import SolveOptions
 from pyomo_stochplan.solving.plans import lone_site_tables, planning_plan
@@ -23,6 +24,8 @@ from pyomo_stochplan.solving.step_aside import StepAside, TargetsMissed
 SUPPORT = Support(PLANNING, CORE | {"Item.price"}, refused=SELLING - {"Item.price"} | {"PlanningProblem.customize"})
 """The checks below name the item and the period in which one of these rules a kernel out."""
 _BYTES_PER_CELL = 250
+_MOST_STATES = 1e7
+"""Periods times cases of one item. The recursion takes a tenth of a second for these."""
 
 
 def _tiers(data: PlanningData, source: int) -> tuple[Array, Array]:
@@ -54,7 +57,8 @@ def _check_common(data: PlanningData) -> None:
     if (capped := np.isfinite(data.ceiling)).any():
         item = data.items[capped.any(axis=1).argmax()]
         raise StepAside(f"item {item!r} has a max_inventory in period {period_of(capped)}")
-    if (lots := (data.min_lot > 0) | (data.multiple[:, None] > 0)).any():
+    in_cases = data.multiple[:, None] > 0
+    if (lots := ((data.min_lot > 0) | in_cases) & (~in_cases | data.true_cost.any())).any():
         name = data.routes[lots.any(axis=1).argmax()][1]
         raise StepAside(f"source {name!r} has a min_lot or lot_multiple in period {period_of(lots)}")
     for source, name in enumerate(data.sources):
@@ -64,20 +68,42 @@ def _check_common(data: PlanningData) -> None:
             raise StepAside(f"the capacity_cost of source {name!r} is not convex in period {convex.index(False) + 1}")
 
 
-def _lot_sizes(data: PlanningData, routes: Array, need: Array) -> Array:
-    from stochplan_solvers.exact.lot_sizing import wagner_whitin
-
+def _check_unlimited(data: PlanningData, routes: Array, one: str, many: str) -> None:
+    """Each of the routes must be its item's only one, and without a limit. `one` and `many` say what they have."""
     items, sources = data.route_item[routes], data.route_source[routes]
     several = items[np.bincount(data.route_item)[items] > 1]
     if len(several):
-        raise StepAside(f"item {data.items[several[0]]!r} has a set-up and more than one source")
+        raise StepAside(f"item {data.items[several[0]]!r} has {one} and more than one source")
     for source in np.unique(sources):
         if (limited := np.isfinite(data.capacity[source])).any():
             raise StepAside(
-                f"source {data.sources[source]!r} has set-ups, and a capacity in period {period_of(limited)}"
+                f"source {data.sources[source]!r} has {many}, and a capacity in period {period_of(limited)}"
             )
         if data.capacity_cost[source] is not None:
-            raise StepAside(f"source {data.sources[source]!r} has set-ups and a capacity_cost")
+            raise StepAside(f"source {data.sources[source]!r} has {many} and a capacity_cost")
+
+
+def _in_cases(data: PlanningData, routes: Array, need: Array) -> Array:
+    _check_unlimited(data, routes, "a lot_multiple", "a lot_multiple")
+    quantity, size = np.zeros((len(routes), data.length)), data.multiple[routes, None]
+    cases = whole_cases(need[data.route_item[routes]].cumsum(axis=1), size)
+    least = np.maximum(whole_cases(data.min_lot[routes], size), 1)
+    if (cases[:, -1] + least.max(axis=1)).max() * data.length > _MOST_STATES:
+        raise StepAside("a lot_multiple is tiny beside its item's demand")
+    for row, route in enumerate(routes.tolist()):
+        item, lead, each = data.route_item[route], data.lead[route], data.multiple[route]
+        if (span := data.length - lead) > 0:
+            costs = data.setup_cost[route, :span], each * data.unit_cost[route, :span]
+            holding = each * data.holding_cost[item, lead:]
+            quantity[row, :span] = each * cheapest_cases(cases[row, lead:], least[row, :span], *costs, holding)
+    return quantity
+
+
+def _lot_sizes(data: PlanningData, routes: Array, need: Array) -> Array:
+    from stochplan_solvers.exact.lot_sizing import wagner_whitin
+
+    _check_unlimited(data, routes, "a set-up", "set-ups")
+    items = data.route_item[routes]
     quantity = np.zeros((len(routes), data.length))
     for lead in np.unique(data.lead[routes][data.lead[routes] < data.length]):
         alike, span = data.lead[routes] == lead, data.length - lead
@@ -121,8 +147,9 @@ def _item_by_item(data: PlanningData) -> Answer:
         raise TargetsMissed
     quantity, used = np.zeros(data.unit_cost.shape), []
     for routes, kernel, name in (
-        (np.flatnonzero(data.has_setup), _lot_sizes, "Wagner-Whitin lot sizing"),
-        (np.flatnonzero(~data.has_setup), _without_setups, "the cheapest offers in turn"),
+        (np.flatnonzero(data.multiple > 0), _in_cases, "a recursion over whole cases"),
+        (np.flatnonzero(data.has_setup & (data.multiple == 0)), _lot_sizes, "Wagner-Whitin lot sizing"),
+        (np.flatnonzero(~data.has_setup & (data.multiple == 0)), _without_setups, "the cheapest offers in turn"),
     ):
         if len(routes):
             quantity[routes] = kernel(data, routes, need)
@@ -219,4 +246,4 @@ def solve_by_kernel(problem: PlanningProblem, options: SolveOptions) -> Plan:
     """The plan of a planning problem for which a kernel is exact."""
     answer = run_planning_kernel(problem, options)
     tables = lone_site_tables(arrays_of(problem), answer.production[0])
-    return planning_plan(problem, tables, answer.record, partial(milp_prices, problem))
+    return planning_plan(problem, tables, answer.record, partial(milp_prices, problem, answer.production[0]))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -28,7 +29,7 @@ from pyomo_stochplan.blocks.planning_block import PlanningBlockData
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
 from pyomo_stochplan.blocks.readout.constants import constant_terms
 from pyomo_stochplan.blocks.readout.status import transformed
-from pyomo_stochplan.engine.program import ConvexTerms, Program
+from pyomo_stochplan.engine.program import ConvexTerms, Program, StockTables
 from pyomo_stochplan.errors import InfeasibleError, InputError, UnsupportedError
 
 _ENDLESS = 1e20
@@ -177,7 +178,17 @@ class Compiled:
         ties = self._ties(low[:n], high[:n])
         offset = float(form.c_offset[0]) - constant
         offset = 0.0 if abs(offset) <= FLOAT_ERROR * abs(constant) else offset  # the rounding of that difference
-        return Program(cost, offset, matrix, low, high, integer, ties, np.zeros(n), self.constraints, constant)
+        stocks = self._stock_tables() if self.sites and integer.any() else None
+        return Program(cost, offset, matrix, low, high, integer, ties, np.zeros(n), self.constraints, constant, stocks)
+
+    def _stock_tables(self) -> StockTables:
+        longest = max(site.data.length for site in self.sites)
+
+        def table(name: str, numbers: Callable[[Any], Array]) -> Array:
+            parts = [numbers(site.cells(name)).reshape(-1, site.data.length) for site in self.sites]
+            return np.vstack([np.pad(p, ((0, 0), (0, longest - p.shape[1])), constant_values=-1) for p in parts])
+
+        return StockTables(table("balance", self.rows), table("inventory", self.columns))
 
     def _restore_ranges(self, low: Array, width: Array) -> None:
         """The standard form gives a range as its upper side and its width, which loses a far smaller lower side."""

@@ -13,15 +13,16 @@ from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import DEFAULT_GAP
+from pyomo_stochplan._tolerances import DEFAULT_GAP, NOTHING
 from pyomo_stochplan.blocks.base import Build, entries
 from pyomo_stochplan.blocks.chain_block import require_model_memory
 from pyomo_stochplan.blocks.formulation.lot_limits import HEADROOM, size_limits
 from pyomo_stochplan.blocks.models import model_of
 from pyomo_stochplan.blocks.readout.status import SolveRecord
 from pyomo_stochplan.blocks.site import Site
-from pyomo_stochplan.engine.clock import Clock
+from pyomo_stochplan.engine.clock import Clock, NoSolutionInTime
 from pyomo_stochplan.engine.optimize import Optimizer
+from pyomo_stochplan.engine.search.general import Start
 from pyomo_stochplan.engine.search.minimisation import Solution, Unbounded
 from pyomo_stochplan.errors import InfeasibleError, SolveError
 from pyomo_stochplan.problems.chain import NetworkProblem, network_of
@@ -46,6 +47,7 @@ from pyomo_stochplan.solving.general.real_stock import solve_on_real_stock
 from pyomo_stochplan.solving.infeasible.diagnosis import allowance, explain
 from pyomo_stochplan.solving.infeasible.elastic import Elastic
 from pyomo_stochplan.solving.options import SolveOptions
+from pyomo_stochplan.solving.step_aside import Lead
 
 _Closest = tuple[Elastic, Optimizer, Solution | None]
 _Found = tuple[Compiled, Solution, bool]
@@ -168,7 +170,7 @@ def _closest(compiled: Compiled, options: SolveOptions, clock: Clock) -> _Found:
     return compiled, Solution(solution.x[:n], solution.objective - charge, solution.bound - charge, duals), short
 
 
-def _attempt(compiled: Compiled, options: SolveOptions, clock: Clock, start: tuple[Array, Array] | None) -> _Found:
+def _attempt(compiled: Compiled, options: SolveOptions, clock: Clock, start: Start | None) -> _Found:
     optimizer = partial(Optimizer, compiled.program, compiled.curves, clock=clock)
     try:
         solution = optimizer(settings=options.settings).solve(start)
@@ -185,7 +187,7 @@ def _unproved(found: _Found) -> _Found:
     return found[0], replace(found[1], bound=math.nan), found[2]
 
 
-def _widening(compiled: Compiled, options: SolveOptions, start: tuple[Array, Array] | None) -> _Found:
+def _widening(compiled: Compiled, options: SolveOptions, start: Start | None) -> _Found:
     """Solve, and widen the big Ms for as long as the solution comes near them and gains by it."""
     clock = Clock(options.time_limit)
     roomy = with_room(compiled, room_needed(compiled, compiled.program, clock))
@@ -212,9 +214,7 @@ def _widening(compiled: Compiled, options: SolveOptions, start: tuple[Array, Arr
     return found
 
 
-def solve_compiled(
-    compiled: Compiled, options: SolveOptions, reason: str, start: tuple[Array, Array] | None = None
-) -> SolvedModel:
+def solve_compiled(compiled: Compiled, options: SolveOptions, reason: str, start: Start | None = None) -> SolvedModel:
     """Solve a compiled model. If that fails, its big Ms are left as they were."""
     restore = restorer(compiled.sites)
     try:
@@ -242,21 +242,68 @@ def closed_headroom(problem: NetworkProblem) -> float:
     return HEADROOM if any(data.cost_functions or data.deviation_costs or data.salvage.any() for data in sites) else 1.0
 
 
-def solve_by_milp(problem: NetworkProblem, options: SolveOptions, reason: str) -> Plan:
-    """The plan of a planning problem, two-stage problem or supply chain, through its block."""
-    how = Build(tangents=_FIRST_TANGENTS, nested=True, sealed=True)
+def _whole_numbers(compiled: Compiled, quantity: Array) -> Start:
+    """The columns of a lone site's set-ups and lots, and their values in a plan."""
+    (site,) = compiled.sites
+    data, variables = site.data, list(site.block.setup.values())
+    values, in_lots = [(quantity[data.has_setup] > NOTHING) * 1.0], data.multiple > 0
+    if in_lots.any():
+        variables += site.block.lots.values()
+        values.append(np.round(quantity[in_lots] / data.multiple[in_lots, None]))
+    columns = compiled.columns(variables)
+    return columns[columns >= 0], np.vstack(values).ravel()[columns >= 0].astype(float)
+
+
+def _plan_through_block(
+    problem: NetworkProblem, options: SolveOptions, solve: Callable[[Compiled, SolveOptions], SolvedModel]
+) -> Plan:
+    how, clock = Build(tangents=_FIRST_TANGENTS, nested=True, sealed=True), Clock(options.time_limit)
     require_model_memory(problem, how)
+
+    def solve_once(limited: SolveOptions) -> SolvedModel:
+        compiling = Clock(limited.time_limit)
+        compiled = Compiled(model)
+        return solve(compiled, limited.after_preparing(compiling))
+
     with PauseGC():
         model = model_of(problem, how)
         size_limits(model.plan.as_sites(), closed_headroom(problem))
-        sites = model.plan.as_sites()
-        outcome = solve_on_real_stock(sites, lambda limited: solve_compiled(Compiled(model), limited, reason), options)
+        try:
+            outcome = solve_on_real_stock(model.plan.as_sites(), solve_once, options.after_preparing(clock))
+        except NoSolutionInTime:
+            if clock.limit is None:
+                raise
+            raise clock.no_solution() from None
         plan, missed = model.plan.read_plan(outcome.record)
     warn_about(plan, missed)
     return plan
 
 
-def milp_prices(problem: NetworkProblem) -> pd.DataFrame:
-    """Shadow prices for a kernel's plan, which the general method works out when they are first asked for."""
+def solve_by_milp(problem: NetworkProblem, options: SolveOptions, reason: str, lead: Lead | None = None) -> Plan:
+    """The plan of a planning problem, two-stage problem or supply chain, through its block."""
+
+    def solve(compiled: Compiled, limited: SolveOptions) -> SolvedModel:
+        if lead is None:
+            return solve_compiled(compiled, limited, reason)
+        compiled.program = replace(compiled.program, least=lead.bound - compiled.program.constant)
+        return solve_compiled(compiled, limited, reason, _whole_numbers(compiled, lead.quantity))
+
+    return _plan_through_block(problem, options, solve)
+
+
+def milp_prices(problem: NetworkProblem, quantity: Array | None = None) -> pd.DataFrame:
+    """Shadow prices for another method's plan, which the general method works out when they are first asked for.
+
+    For a planning problem, `quantity` gives the plan at whose set-ups and lots they hold.
+    """
+
+    def solve(compiled: Compiled, limited: SolveOptions) -> SolvedModel:
+        if quantity is not None:
+            (columns, values), program = _whole_numbers(compiled, quantity), compiled.program
+            low, high = program.low.copy(), program.high.copy()
+            low[columns] = high[columns] = values
+            compiled.program = replace(program, low=low, high=high)
+        return solve_compiled(compiled, limited, "")
+
     with quietly():
-        return solve_by_milp(problem, SolveOptions("milp"), "").shadow_prices
+        return _plan_through_block(problem, SolveOptions("milp"), solve).shadow_prices

@@ -16,7 +16,7 @@ from instances import generators, pick
 from pyomo_stochplan.engine import clock
 from pyomo_stochplan.engine.backends.highs import Engine
 from pyomo_stochplan.engine.optimize import Optimizer
-from pyomo_stochplan.engine.search.effort import Patience
+from pyomo_stochplan.engine.search.effort import Budget, Patience
 from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.solving.general.compiled import Compiled
 from pyomo_stochplan.solving.infeasible import diagnosis
@@ -92,19 +92,19 @@ def test_a_narrowed_big_m_does_not_cut_off_a_sale_far_above_demand():
 
 def test_a_hopeless_search_ends_with_the_same_plan_each_time():
     program = Compiled(market_split()).program
-    first, second = (Optimizer(program, settings=Settings(patience=1e5)).solve() for _ in range(2))
+    first, second = (Optimizer(program, settings=Settings(work=0.1)).solve() for _ in range(2))
     assert not first.within(0.5)
     assert first.x.tolist() == second.x.tolist()
 
 
 def test_patience_lasts_while_the_gap_closes():
     def gives_up(gaps):
-        patience = Patience(work=1e4, entries=10, gap=0.0)
-        return [patience(500 * 2**k, 100 + gap, 100) for k, gap in enumerate(gaps)]
+        patience = Patience(Budget(1.0, clock.Clock()), gap=0.0)
+        return [patience(work, 100 + gap, 100) for work, gap in zip([0.5, 1, 2, 3, 200], gaps)]
 
-    assert gives_up([8, 6, 4, 2]) == [False] * 4
+    assert gives_up([8, 6, 3, 1]) == [False] * 4
     assert gives_up([8, 6, 5.9, 1]) == [False, False, True, True]
-    assert gives_up([np.inf] * 4) == [False] * 4
+    assert gives_up([np.inf] * 5) == [False] * 4 + [True]
 
 
 def conflict_behind_a_hard_search():

@@ -131,7 +131,7 @@ def test_a_solution_that_is_loaded_after_an_edit_is_not_optimal():
 
 def test_set_ups_under_a_random_shortage_cost_do_not_stall():
     plan = sp.solve(single(sp.Poisson(5), 104, backorder_cost=9, unit_cost=1, setup_cost=30))
-    assert plan.method == "decomposition" and plan.gap < 0.01
+    assert "decomposition" in (plan.method + plan.reason) and plan.gap < 0.001
 
 
 def test_a_small_plant_whose_gap_stays_open_is_given_up():

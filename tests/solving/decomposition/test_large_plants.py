@@ -46,9 +46,9 @@ def test_auto_takes_it_only_where_it_wins(problem, options, method):
 
 
 def test_the_reason_says_what_kept_a_large_problem_from_it():
-    plan = sp.solve(lot_sizing(20, 10, 0.5, lot_multiple=10), gap=0.9)
+    plan = sp.solve(lot_sizing(20, 10, 0.5, capacity_cost=np.square), gap=0.9)
     assert plan.method == "milp"
-    assert plan.reason == "the decomposition does not apply: source 'line' has `lot_multiple`"
+    assert plan.reason.startswith("the decomposition does not apply: the capacity_cost of source 'line'")
 
 
 @pytest.mark.parametrize(

@@ -137,16 +137,28 @@ def has_curves(data: PlanningData) -> bool:
     return bool((data.true_cost & ~data.certain).any())
 
 
-def _tangents(demand: DemandBatch, fractile: Array) -> tuple[Array, Array]:
+def tangent_points(data: PlanningData) -> Array:
+    """By tangent, item with a curve, and period: quantiles around the critical fractile, where a supply will lie."""
+    random = np.flatnonzero(data.true_cost & ~data.certain)
+    demand, middle = data.demand.subset(random), special.ndtri(np.clip(data.critical_fractile[random], 0.01, 0.999))
+    return np.array([demand.quantile(special.ndtr(middle + offset)) for offset in _TANGENTS])
+
+
+def closer_points(data: PlanningData, points: Array, supply: Array) -> Array:
+    """The points, with one more at a plan's supply and one halfway to each neighbour."""
+    at = supply[data.true_cost & ~data.certain]
+    left, right = np.where(points < at, points, -np.inf).max(axis=0), np.where(points > at, points, np.inf).min(axis=0)
+    new = np.array([(left + at) / 2, at, (at + right) / 2])
+    return np.sort(np.concatenate([points, np.where(np.isfinite(new), new, at)]), axis=0)
+
+
+def _tangents(demand: DemandBatch, points: Array) -> tuple[Array, Array]:
     """Levels m and weights p for which the sum of p (m - S)+ is the upper envelope of some tangents to E[(D - S)+].
 
-    The tangents touch at quantiles around the `fractile`, where a plan's supply will lie. The first has the slope -1
-    and the last the slope 0. Tables are by item, term and period.
+    The first tangent has the slope -1 and the last the slope 0. Tables are by item, term and period.
     """
-    middle = special.ndtri(np.clip(fractile, 0.01, 0.999))
-    heights, slopes = [demand.total], [np.ones(fractile.shape)]
-    for offset in _TANGENTS:
-        point = demand.quantile(special.ndtr(middle + offset))
+    heights, slopes = [demand.total], [np.ones(demand.total.shape)]
+    for point in points:
         slopes.append(np.minimum(1 - demand.cdf(point), slopes[-1]))
         heights.append(demand.shortage(point) + slopes[-1] * point)
     weight, area = (-np.diff(np.stack(table, axis=1), axis=1, append=0.0) for table in (slopes, heights))
@@ -154,25 +166,30 @@ def _tangents(demand: DemandBatch, fractile: Array) -> tuple[Array, Array]:
     return np.where(counted, area / np.where(counted, weight, 1.0), 0.0), weight * counted
 
 
-def _shortage_terms(data: PlanningData) -> tuple[Array, Array]:
+def _shortage_terms(data: PlanningData, points: Array | None) -> tuple[Array, Array]:
     """The block charges holding on net stock, so a unit of backlog costs that and its own cost."""
-    terms = len(_TANGENTS) + 1 if has_curves(data) else int(data.true_cost.any())
+    points = tangent_points(data) if points is None and has_curves(data) else points
+    terms = int(data.true_cost.any()) if points is None else len(points) + 1
     level, share = np.zeros((2, len(data.items), terms, data.length))
     level[:, :1], share[:, :1] = data.demand.total[:, None], data.true_cost[:, None, None]
-    if len(random := np.flatnonzero(data.true_cost & ~data.certain)):
-        level[random], share[random] = _tangents(data.demand.subset(random), data.critical_fractile[random])
+    if points is not None:
+        random = np.flatnonzero(data.true_cost & ~data.certain)
+        level[random], share[random] = _tangents(data.demand.subset(random), points)
     return _beyond(level, data.free_supply[:, None]), share * data.shortage_weight[:, None]
 
 
-def plant_of(data: PlanningData) -> Plant:
-    """The plant whose cost is the problem's, without its revenue. `with_bill` must still add any components."""
+def plant_of(data: PlanningData, with_minimum_lots: bool = True, points: Array | None = None) -> Plant:
+    """The plant whose cost is the problem's, without its revenue. `with_bill` must still add any components.
+
+    The tangents of any curves touch at `points`, or else at `tangent_points`.
+    """
     free, total, floor = data.free_supply, data.demand.total, _floor(data)
-    short_level, short_cost = _shortage_terms(data)
+    short_level, short_cost = _shortage_terms(data, points)
     wanted = np.where(short_cost > 0, short_level, 0.0).max(axis=(1, 2), initial=0.0)
     shared = _SharedRows()
     _add_capacities(shared, data)
     _add_tiers(shared, data)
-    enough = np.maximum(floor.max(axis=1), wanted) + _add_minimum_lots(shared, data)
+    enough = np.maximum(floor.max(axis=1), wanted) + (_add_minimum_lots(shared, data) if with_minimum_lots else 0)
     rows = shared.rows()
     return Plant(
         route_item=data.route_item,

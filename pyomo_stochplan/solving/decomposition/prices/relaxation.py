@@ -14,6 +14,8 @@ from pyomo_stochplan._tolerances import DEFAULT_GAP, PLAN_ERROR, ROUGH_GAP, SAME
 from pyomo_stochplan.engine.backends.highs import Run
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.program import Program
+from pyomo_stochplan.engine.search.dive import WarmLP
+from pyomo_stochplan.engine.search.flows import Flows
 from pyomo_stochplan.solving.decomposition.inputs.standard_units import without_noise
 from pyomo_stochplan.solving.decomposition.plant import NoPlanExists, Plant, Stuck
 from pyomo_stochplan.solving.decomposition.prices.ascent import check_for_proof, climb_prices
@@ -23,6 +25,8 @@ from pyomo_stochplan.solving.decomposition.prices.own_rows import OwnRows
 from pyomo_stochplan.solving.decomposition.setups.incumbent import NODES, Incumbent
 from pyomo_stochplan.solving.decomposition.setups.selection import whole_extras_program
 
+_SMALL_MASTER = 3000
+"""Entries. HiGHS takes many seconds to make the extras of a larger master whole, so a dive alone does that."""
 _SIGN_STEPS, _PASSES = 30, 40
 _PASSES_WITH_A_BILL, _GAP_WITH_A_BILL = 400, 2e-3
 """A bill has a row for each component and period, so its prices take long to settle, and its bound is not close."""
@@ -140,9 +144,13 @@ class Relaxation:
         master, mix = self.master, self.mix
         for size in (0.1, 0.3, 1.0) * 3:
             master.add_perturbed(mix.prices, size, generator)
-        run = self._known.run_highs(whole_extras_program(master, mix), max(self._known.gap / 10, ROUGH_GAP), NODES)
-        if run.x is not None:
-            self.mix = replace(mix, extras=run.x[: len(mix.extras)])
+        program, budget = whole_extras_program(master, mix), self._known.budget
+        x = WarmLP(program, Flows(program), None, budget).dive(budget.share(0.5))
+        if x is None or program.matrix.nnz <= _SMALL_MASTER:
+            run = self._known.run_highs(program, max(self._known.gap / 10, ROUGH_GAP), NODES, x, x is not None)
+            x = x if run.x is None else run.x
+        if x is not None:
+            self.mix = replace(mix, extras=x[: len(mix.extras)])
             master.set_extras(master.rows.holding(self.mix.extras).extras)
             with suppress(NoPlanExists, Stuck):
                 self.mix = master.solve(share_of(self._clock, 0.3), DEFAULT_GAP)

@@ -20,17 +20,16 @@ from pyomo_stochplan._tolerances import (
 from pyomo_stochplan.engine.backends.highs import Engine, Run
 from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.program import Program
+from pyomo_stochplan.engine.search.effort import SLOW_HEURISTICS, Budget, Patience
 from pyomo_stochplan.engine.settings import Settings
 from pyomo_stochplan.solving.decomposition.plant import TOLERANCE, NoPlanExists, Plant, PlantPlan, Stuck, TimeIsUp
 from pyomo_stochplan.solving.decomposition.prices.quantities import Optimum, Quantities
 from pyomo_stochplan.solving.decomposition.setups.subproblem import Subproblem
 
+_SHARE_FOR_HIGHS = 0.6
 NODES = 200
 """What HiGHS gets for a part of a plant."""
-_FOR_SMALL_PARTS = (
-    *(f"mip_heuristic_run_{name}" for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")),
-    *("mip_allow_restart", "mip_detect_symmetry"),
-)
+_FOR_SMALL_PARTS = (*SLOW_HEURISTICS, "mip_allow_restart", "mip_detect_symmetry")
 """These are switched off for a small part. Measured: it then takes a tenth of the time."""
 
 
@@ -43,6 +42,7 @@ class Incumbent:
         bound: No plan costs less.
         gap: The relative gap that was asked for.
         quantities: Solves the plant's LPs.
+        budget: The work that HiGHS gets for all its searches, where the user has set no limit.
     """
 
     def __init__(self, plant: Plant, settings: Settings, clock: Clock, money: float) -> None:
@@ -52,6 +52,7 @@ class Incumbent:
         self.cost, self.bound = math.inf, -math.inf
         self.gap = DEFAULT_GAP if settings.gap is None else settings.gap
         self.quantities = Quantities(plant, clock)
+        self.budget = Budget(_SHARE_FOR_HIGHS * settings.work, clock)
         self._tried: set[bytes] = set()
         self._start = time.monotonic()
 
@@ -103,7 +104,13 @@ class Incumbent:
         self.try_setups(plan.setups, plan.extras, prices)
 
     def run_highs(
-        self, program: Program, gap: float, nodes: int | None, start: Array | None = None, is_small: bool = False
+        self,
+        program: Program,
+        gap: float,
+        nodes: int | None,
+        start: Array | None = None,
+        is_small: bool = False,
+        is_whole: bool = False,
     ) -> Run:
         """Solve a MILP. A limit on its nodes, unlike one on its time, gives the same answer on every run."""
         if not self._clock.left:
@@ -122,14 +129,16 @@ class Incumbent:
         if start is not None:
             engine.suggest(np.arange(len(start)), start)
         for name in _FOR_SMALL_PARTS if is_small else ():
-            engine.option(name, False)
-        return engine.run(self._clock)
+            engine.prefer(name, False)
+        if (is_small and not is_whole) or self._settings.sets_limits:
+            return self.budget.search(engine)
+        return self.budget.search(engine, Patience(self.budget.share(1.0), gap, needs_plan=nodes is None))
 
-    def try_part(self, part: Subproblem, prices: Array, gap: float, nodes: int | None) -> Run:
+    def try_part(self, part: Subproblem, prices: Array, gap: float, nodes: int | None, is_whole: bool = False) -> Run:
         """Let HiGHS decide a part's free set-ups."""
         program = part.program()
         start = None if self.best is None else part.values(self.best.plan)
-        run = self.run_highs(program, gap, nodes, start, is_small=start is not None and nodes is not None)
+        run = self.run_highs(program, gap, nodes, start, start is not None and nodes is not None, is_whole)
         if run.x is not None and program.cost @ run.x + program.offset < self.cost - PLAN_ERROR:
             self.quantities.clock = Clock() if self.best is None else self.quantities.clock
             self.try_setups(part.setups(run.x), run.x[part.extras], prices)

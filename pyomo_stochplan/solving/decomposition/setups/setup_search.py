@@ -21,7 +21,7 @@ from pyomo_stochplan.solving.decomposition.setups.neighbourhoods import Neighbou
 from pyomo_stochplan.solving.decomposition.setups.selection import Selection
 from pyomo_stochplan.solving.decomposition.setups.subproblem import Subproblem
 
-_IDLE_PROPOSALS, _IDLE_PARTS = 40, 10
+_IDLE_PROPOSALS, _IDLE_IF_ROUGH, _IDLE_PARTS = 40, 6, 10
 _FIRST_DISTANCE = 0.25
 """By how much the limits of rows are lowered to leave room for rounding, in an item's load for one period."""
 _FIRST_PART = 32
@@ -47,7 +47,7 @@ class SetupSearch:
         self, known: Incumbent, settings: Settings, clock: Clock, prices: Array | None, is_rough: bool
     ) -> None:
         """A search that `is_rough` is content with the first plans that come near the bound."""
-        self._close = 1.0 if is_rough else _CLOSE
+        self._is_rough, self._close = is_rough, 1.0 if is_rough else _CLOSE
         self._known, self._plant, self._clock, self.prices = known, known.plant, clock, prices
         self._generator = np.random.default_rng(0)
         self._patient = any(asked is not None for asked in (settings.gap, settings.absolute_gap, settings.time_limit))
@@ -79,9 +79,12 @@ class SetupSearch:
         """Try sets of item plans until they stop getting better."""
         known, selection = self._known, Selection(relaxed.master, relaxed.mix, self._generator)
         patience = max(min(_IDLE_PROPOSALS, 200_000 // len(self._plant.items.level)), 3)
+        patience, without_plan = (
+            (min(patience, _IDLE_IF_ROUGH), 2 * _IDLE_IF_ROUGH) if self._is_rough else (patience, _IDLE_PROPOSALS)
+        )
         idle, distance = 0, _FIRST_DISTANCE
-        while idle < (patience if known.best else _IDLE_PROPOSALS):
-            if self._within(0.0 if self._patient else self._close / 100):
+        while idle < (patience if known.best else without_plan):
+            if self._within(0.0 if self._patient else _CLOSE / 100):
                 return
             if not self._clock.left:
                 raise TimeIsUp
@@ -104,7 +107,7 @@ class SetupSearch:
         if plant.bill is None:
             coolings = [moves / 4]
         elif self._clock.limit is None:
-            coolings = [moves / 10, moves, *([4 * moves] if self._patient else [])]
+            coolings = [moves / 10, moves / (2 if self._is_rough else 1), *([4 * moves] if self._patient else [])]
         else:
             coolings = [moves / 10, 100 * moves]
         good_enough = known.bound + known.gap * abs(known.bound) / (1 + known.gap)
@@ -142,7 +145,7 @@ class SetupSearch:
             prices = relaxed.prices if known.best.prices is None else known.best.prices
             work += known.try_part(part, prices, SOLVER_ERROR, NODES).effort + len(part.supply)
             idle = 0 if cost - known.cost > 0.002 * (known.cost - known.bound) else idle + 1
-            if not self._patient and (idle >= _IDLE_PARTS or work > _PARTS_WORK):
+            if not self._patient and (idle >= _IDLE_PARTS or work > _PARTS_WORK or known.budget.is_spent):
                 return
             if idle >= min(2 * total // size, 4 * _IDLE_PARTS):
                 size, idle = size * 3 // 2, 0
@@ -158,13 +161,15 @@ class SetupSearch:
         # Unasked, this is worth its time only for a small plant whose gap HiGHS may soon close, or that has no plan.
         if not to_the_end and (total > _FEW_SETUPS or not (known.best is None or self._within(_FAR / 2))):
             return
+        if not to_the_end and known.best is not None and known.budget.is_spent:
+            return
         if known.best is None and total > _MANY_SETUPS:
             return
         nothing = PlantPlan(np.zeros(plant.forced.shape), plant.forced, np.zeros(len(plant.rows.extras.cost)))
         part = Subproblem(plant, nothing, self._all_items, self._decided)
         is_endless = self._patient or (to_the_end and known.best is None)
         nodes = None if is_endless else _NODES_OF_A_SMALL_PLANT if to_the_end else NODES
-        run = known.try_part(part, prices, 0.9 * known.gap, nodes)
+        run = known.try_part(part, prices, 0.9 * known.gap, nodes, is_whole=True)
         if plant.guessed.any():
             return
         if run.status == "infeasible" and known.best is None:
@@ -185,7 +190,7 @@ class SetupSearch:
         if known.best is None or (plant.bill and not self._within(10 * _FAR)):
             self._find_any(relaxed)
         self._improve_parts(relaxed)
-        if not known.proved:
+        if not (known.proved or (self._is_rough and known.best is not None)):
             self._solve_whole(relaxed.prices)
 
     def run(self) -> Optimum:
