@@ -234,7 +234,9 @@ def test_solve_reads_a_workbook_or_a_folder_and_never_writes_over_it():
     Path("shirts").mkdir()
     for name, frame in SHIRTS.to_tables().items():
         frame.to_csv(f"shirts/{name}.csv", sep=";", decimal=",", index=False)
-    assert run("solve shirts.xlsx").stdout == run("solve shirts --decimal ,").stdout == run("solve shirts.toml").stdout
+    read = "Read items (1 row), sources (1 row), demand (4 rows). It has 1 item, 1 source, 4 periods,"
+    printed = f"{read} and a total demand of 40.\n\n{run('solve shirts.toml').stdout}"
+    assert run("solve shirts.xlsx").stdout == run("solve shirts --decimal ,").stdout == printed
     assert "is an input" in run("solve shirts.xlsx --out shirts.xlsx", 2).stderr
     assert "is an input" in run("simulate shirts.xlsx --out shirts.xlsx", 2).stderr
     assert "name their folder" in run("solve shirts/items.csv", 2).stderr

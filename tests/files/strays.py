@@ -1,5 +1,6 @@
 """What people leave in and around a table, and what a reader may do about it."""
 
+import re
 import warnings
 
 import pyomo_stochplan as sp
@@ -41,5 +42,7 @@ def assert_same_or_named(is_same, stray, text):
         except sp.InputError as error:
             said = str(error)
     said += " ".join(str(warning.message) for warning in caught)
-    line = next(number for number, line in enumerate(text.split("\n"), 1) if stray in line.casefold())
-    assert stray in said.casefold() or f"line {line}" in said or f"row {line}" in said, f"{text}\n{said}"
+    rows = [line.split(",") for line in text.casefold().split("\n")]
+    line, column = next((r, c) for r, row in enumerate(rows, 1) for c, cell in enumerate(row, 1) if stray in cell)
+    place = rf"column {column}\b" if line == 1 and all(rows[0]) else rf"(line|row) {line}\b"
+    assert stray in said.casefold() or re.search(place, said), f"{text}\n{said}"

@@ -138,7 +138,7 @@ def _undated_periods(table: Table, columns: list[int]) -> list[int]:
     periods = [column for column in columns if is_period(column)]
     if others := sorted(set(columns) - set(periods)):
         warn(f"{source}: left out the columns {table.named(others)}, which do not seem to be periods")
-    if odd := [column for column in periods if not shapes[column]]:
+    if odd := [column for column in periods if not shapes[column].startswith(usual)]:
         warn(f"{source}: the columns {table.named(odd)} are unlike the other periods, but count as periods")
     last = names[periods[-1]]
     if periods[-1] > run[-1] or last.endswith("*"):
