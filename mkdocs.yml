@@ -36,6 +36,7 @@ nav:
   - Reference:
       - reference/api.md
       - reference/limits.md
+      - reference/verbs-and-features.md
       - reference/upgrading.md
       - reference/command-line.md
       - reference/history-files.md
