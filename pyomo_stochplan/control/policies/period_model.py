@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,9 +19,8 @@ from pyomo.repn import generate_standard_repn
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._tolerances import PLAN_ERROR, SUM_ERROR
-from pyomo_stochplan._workers import PYOMO_LOCK
 from pyomo_stochplan.blocks.base import Build, entries, resting_value
-from pyomo_stochplan.blocks.customizing import Customize, apply_customize, whole_customize
+from pyomo_stochplan.blocks.customizing import Customize, apply_customize
 from pyomo_stochplan.blocks.formulation.curves import UserCost
 from pyomo_stochplan.blocks.models import model_of_periods
 from pyomo_stochplan.blocks.problem_block import ProblemBlockData
@@ -347,19 +346,3 @@ def read_period(system: System, t: int, customize: Customize | None, largest_ord
 
 def _inventories(library: _LibraryComponents) -> list[VarData]:
     return [variable for kind, _, variable in library.figures.values() if FIGURES[kind] == "inventory"]
-
-
-def digest_of_user_model(system: System) -> str:
-    """Equal for two problems whose own `customize` functions say the same in each period; empty without any."""
-    if (customize := whole_customize(system.problem)) is None:
-        return ""
-    digest, last = hashlib.blake2b(digest_size=16), b""
-    for t in range(min(system.periods, PERIODS_COMPARED) if system.endless else system.periods):
-        with PYOMO_LOCK:
-            model = read_period(system, t, customize)
-        rows = Forms(*(part[model.is_users] for part in model.rows))
-        nothing = Forms(*(part[:0] for part in model.cost))
-        # Only the changes count, so that a model which is the same in every period fits any horizon.
-        if (said := replace(model, rows=rows, cost=nothing).digest) != last:
-            digest.update(repr(t).encode() + (last := said))
-    return digest.hexdigest()

@@ -1,6 +1,7 @@
 """Every policy under its problem's `customize`, against hand calculation and brute force."""
 
 import dataclasses
+import hashlib
 import itertools
 import pickle
 
@@ -13,6 +14,8 @@ from scipy import stats
 
 import pyomo_stochplan as sp
 from instances import generators, pick
+from pyomo_stochplan.control.policies.dynamic.model_digest import digest_of_user_model
+from pyomo_stochplan.control.system.system import System
 from support import model_for, single
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_stochplan.ModelWarning")
@@ -257,3 +260,8 @@ def test_a_trained_policy_does_not_run_under_another_model():
     ):
         with pytest.raises(sp.InputError, match="other customize"):
             sp.simulate(problem, policy, 10)
+
+
+def test_the_digest_that_saved_policies_hold_stays_as_it_is():
+    said = b"period 1\n-1 production[x,plant,t] + 6 1 >= 0\ncharges tax = 2 production[x,plant,t]\n"
+    assert digest_of_user_model(System(TAXED)) == hashlib.blake2b(said, digest_size=16).hexdigest()

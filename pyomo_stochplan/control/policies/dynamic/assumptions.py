@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_stochplan._checks import Array
+from pyomo_stochplan.control.policies.dynamic.model_digest import digest_of_user_model
 from pyomo_stochplan.control.policies.own_periods import PeriodMatch, match_periods
-from pyomo_stochplan.control.policies.period_model import digest_of_user_model
 from pyomo_stochplan.control.system.system import System
 from pyomo_stochplan.errors import InputError
 from pyomo_stochplan.problems.calendar import Calendar, calendar_of

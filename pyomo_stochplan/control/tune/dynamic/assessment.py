@@ -44,6 +44,8 @@ _HARMLESS_DRIFT = 0.1
 """Mean stock may move by this share of a period's flow between the halves of a run, and still count as settled."""
 _WORK, _WORK_AROUND_A_DECISION, _FEWEST_PATHS = 1.2e9, 300, 20
 """The arithmetic steps for one simulation, those that each stock adds to a decision, and the least number of paths."""
+_MOST_PATHS = 25_000
+"""Over a horizon, so many paths measure the service of a single period to a quarter of a point."""
 _PRECISION = 3e-4
 """No more paths are run than bring the standard error down to this share of the cost."""
 
@@ -108,14 +110,16 @@ class Assessor:
         warmup = 0 if system.endless else self._options.warmup
         return _of_run(performance(system, totals, served_stocks(system, {}), warmup), warmup)
 
-    def _paths(self, training: Training, periods: int, hurried: bool, enough: float = math.inf) -> int:
+    def _paths(
+        self, training: Training, periods: int, hurried: bool, enough: float = math.inf, most: float = math.inf
+    ) -> int:
         """The number of paths of so many periods to run, if `enough` periods in all would be precise enough."""
         system, asked = self._system, 0 if hurried else self._options.paths
         work = _WORK / 4 if hurried else max(_WORK, training.work / 8)
         affordable = work / (training.effort + _WORK_AROUND_A_DECISION * len(system.stocks))
         asked = asked // 50 if system.endless else asked
         fewest = max(min(asked, 4 * affordable / periods), _FEWEST_PATHS / (2 if hurried else 1))
-        return int(max(min(affordable, enough) / periods, fewest))
+        return int(max(min(affordable / periods, enough / periods, most), fewest))
 
     def _simulated(
         self, system: System, make_decider: Callable[[System], Decider], paths: int, warmup: int
@@ -147,7 +151,10 @@ class Assessor:
         while True:
             system = self._long_system(warmup)
             run = self._simulated(
-                system, partial(DynamicDecider, controls), self._paths(training, system.periods, hurried), warmup
+                system,
+                partial(DynamicDecider, controls),
+                self._paths(training, system.periods, hurried, most=_MOST_PATHS),
+                warmup,
             )
             stock = stock_paths_of(run)
             drifts = stock is not None and _stock_drifts(stock[warmup:], self._model.flows)
@@ -189,7 +196,10 @@ class Assessor:
             return self._in_steady_state(controls, training, hurried)
         return _of_run(
             self._simulated(
-                system, partial(DynamicDecider, controls), self._paths(training, system.periods, hurried), warmup
+                system,
+                partial(DynamicDecider, controls),
+                self._paths(training, system.periods, hurried, most=_MOST_PATHS),
+                warmup,
             ),
             warmup,
         )
