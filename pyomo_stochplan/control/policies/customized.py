@@ -16,7 +16,7 @@ from pyomo_stochplan.control.system.order_limits import OrderLimits
 from pyomo_stochplan.control.system.state import SystemState
 from pyomo_stochplan.control.system.step import Decisions, supply
 from pyomo_stochplan.control.system.system import System
-from pyomo_stochplan.errors import InfeasibleError, InputError
+from pyomo_stochplan.errors import InfeasibleError, InputError, UnsupportedError
 from pyomo_stochplan.results.plan import tidy
 
 _ROOM_FOR_ORDERS = 8.0
@@ -45,6 +45,9 @@ class Projections:
         self._largest_order = _ROOM_FOR_ORDERS * (max(demand, lots) or 1.0)
         with PYOMO_LOCK:
             self.notices = frozenset(probe_meaning(system.problem, customize))
+        compared = range(min(system.periods, PERIODS_COMPARED) if system.endless else 0)
+        if len({self._of_period(t).model.digest for t in compared}) > 1:
+            raise UnsupportedError("customize makes the periods differ from each other, so there is no steady state")
 
     def make_room(self, orders: Array) -> None:
         """Enlarge the big Ms if some orders come near them."""
@@ -54,7 +57,10 @@ class Projections:
                 self._by_period, self._by_digest = {}, {}
 
     def at(self, t: int) -> Projection:
-        """The projection of period t, counted from 0."""
+        """The projection of period t, counted from 0. In the long run, every period is like the first."""
+        return self._of_period(0 if self._system.endless else t)
+
+    def _of_period(self, t: int) -> Projection:
         if t not in self._by_period:
             system = self._system
             with PYOMO_LOCK, PauseGC():
@@ -114,10 +120,6 @@ class CustomizedDecider(Decider):
         return Decisions(
             tidy(np.maximum(columns[: len(orders)], 0)), wished.kept, terms, np.asarray(missed.any(axis=0))
         )
-
-    def varies(self) -> bool:
-        periods = range(min(self._system.periods, PERIODS_COMPARED))
-        return len({self._projections.at(t).model.digest for t in periods}) > 1
 
 
 def _in_period(name: str, built_for: int, t: int) -> str:
