@@ -93,10 +93,13 @@ class _Descent:
     def _directions(self, stocks: Array) -> Iterator[Array]:
         """Each level alone; the components of a route together; and stock moved from those to what they go into.
 
+        Items that only share a limit also move all together, since a level that rises alone takes from the others.
         A direction is in steps, and as long as a standard deviation.
         """
         joint, unit = self._joint, np.eye(len(stocks))
         yield from (unit[stock] * joint.spreads[stock] for stock in np.flatnonzero(stocks))
+        if np.count_nonzero(sharing := stocks & ~self._drawn) > 1 and not joint.system.draws:
+            yield sharing * joint.spreads
         for route, parts in parts_of(joint.system).items():
             filled = joint.system.target[route]
             taken = sum(amount * unit[part] for part, amount in parts.items()) * stocks / joint.steps
