@@ -205,12 +205,12 @@ class Candidates:
         return rivals + money, len(rivals) == 1 and bool(named or not money)
 
     def _counts_nothing(self, column: int) -> bool:
-        """Whether a column holds the numbers of receipts or the like, by its name or by how they run on."""
+        """Whether a column holds prices, or the numbers of receipts or the like, by its name or its cells."""
         name, numbers = meaning(self.table.names[column]), self.table.column(column).part(TOP).map(rough_value, float)
         if self.for_quantity[column] > Evidence.NONE or self.holds_money(column):
             return False
         if name.meanings:
-            return name.meanings <= {"document", "code", "line", "party", "place", "date"} and name.plain
+            return name.meanings <= {"document", "code", "line", "party", "place", "date", "price"} and name.plain
         steps = np.diff(numbers.ravel())
         runs_on = np.isin(steps, (0, 1)).all() or np.isin(steps, (0, -1)).all()
         return bool(

@@ -37,8 +37,8 @@ from pyomo_stochplan.files.history.item_columns import columns_of_items, names_a
 from pyomo_stochplan.files.history.line_filters import Where, select
 from pyomo_stochplan.files.wording import some, warn
 
-_MANY_MONTHS = 4
-"""Fewer columns such as `April`, `May` and `June` may be items."""
+_MANY_MONTHS = 3
+"""Fewer columns such as `April` and `May` may be items."""
 
 
 @dataclass(frozen=True)

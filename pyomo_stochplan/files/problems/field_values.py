@@ -13,7 +13,7 @@ import pandas as pd
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._memory import require_memory
-from pyomo_stochplan.files.cells.numbers import is_unlimited, read_parameters
+from pyomo_stochplan.files.cells.numbers import is_dash, is_unlimited, read_parameters
 from pyomo_stochplan.files.cells.sheet import Sheet
 from pyomo_stochplan.files.cells.table import Table
 from pyomo_stochplan.files.detect.fields import as_field_values, check_unit
@@ -127,6 +127,9 @@ class FieldValues:
         length = None if self.horizon.calendar is None else length_of(self.horizon.calendar)
         for field, numbers in zip(fields, values.T):
             check_unit(table, field, length)
+            if field == "unit_cost" and (numbers > 0).any():
+                is_unclear = table.column(field).only_texts().map(is_dash)
+                table.column(field).refuse(is_unclear, "may mean free, or no quote: write 0, or delete the row")
             self.add(
                 field, FieldCells(table.column(field), owners, periods, as_field_values(table, field, numbers), strict)
             )

@@ -34,7 +34,8 @@ from pyomo_stochplan.problems.date_matching import date_range_of, offset_in
 
 _FIRST_YEAR = 1900
 """From here on, a whole number may be a date."""
-_YEAR_ENDS = {"month": (12,), "week": (52, 53)}
+_YEAR_ENDS = {"month": (12,), "week": (52, 53), "quarter": (4,)}
+_QUARTER = re.compile(r"q(?:tr)? ?([1-4])", re.IGNORECASE)
 _PANDAS_WEEK = re.compile(r"(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d")
 
 
@@ -45,8 +46,8 @@ class PeriodLabels(NamedTuple):
         cells: Its cells that are not blank.
         filled: Which of all its cells those are.
         values: For each, a number or a date.
-        unit: "month" or "week", where the numbers count those within a year that is not given.
-        are_names: Whether they are the names of months, which cannot be the numbers of periods.
+        unit: "month", "week" or "quarter", where the numbers count those within a year that is not given.
+        are_names: Whether they are the names of months or quarters, which cannot be the numbers of periods.
     """
 
     cells: Sheet
@@ -63,7 +64,13 @@ class PeriodLabels(NamedTuple):
 def is_period_label(text: str) -> bool:
     """Whether a text is a date, or the name or number of a period."""
     is_week = _PANDAS_WEEK.fullmatch(text) is not None
-    return is_week or is_date(text) or period_number(text) is not None or are_numeric_dates([text])
+    return (
+        is_week
+        or _QUARTER.fullmatch(text) is not None
+        or is_date(text)
+        or period_number(text) is not None
+        or are_numeric_dates([text])
+    )
 
 
 def _typed_dates(cells: Sheet) -> pd.Index | None:
@@ -95,6 +102,8 @@ def read_labels(cells: Sheet, periods: int | None = None) -> PeriodLabels:
     cells = cells.part(filled) if cells.codes.shape[1] == 1 else cells.part(columns=filled)
 
     def count(cell: object) -> int:
+        if quarter := _QUARTER.fullmatch(str(cell)):
+            return int(quarter[1])
         number = period_number(re.sub(r"(?<=\d)\.0+$", "", str(cell).strip()))
         return -1 if number is None else number
 
@@ -107,6 +116,8 @@ def read_labels(cells: Sheet, periods: int | None = None) -> PeriodLabels:
     cells.refuse(numbers == 0, "is not a period: they count from 1")
     if len(numbers) and cells.map(lambda cell: is_month_name(str(cell))).all():
         return PeriodLabels(cells, filled, pd.Index(numbers), "month", are_names=True)
+    if len(numbers) and cells.map(lambda cell: _QUARTER.fullmatch(str(cell)) is not None).all():
+        return PeriodLabels(cells, filled, pd.Index(numbers), "quarter", are_names=True)
     word = re.sub(r"[\W\d_]", "", cells.part([0], [0]).texts()[0]).casefold() if len(numbers) else ""
     heading = (cells.headings or {}).get(cells.columns[0], "") if len(numbers) else ""
     unit = "week" if word == "w" else calendar_unit(word or heading) or ""
@@ -178,7 +189,7 @@ class Horizon:
         """The periods of labels such as 3, W14 or Apr. A month or a week that the plan lacks lies after it."""
         numbers, run = labels.values.to_numpy(), self._run(labels.unit)
         if labels.are_names and run is None and self.calendar is not None:
-            labels.cells.refuse(True, "is a month, but the problem's periods are not: give a date")
+            labels.cells.refuse(True, f"names a {labels.unit} without its year: give a date")
         by_place = numbers.max(initial=0) <= self.periods and not (labels.unit and self.calendar is None)
         if run is None or (not labels.are_names and (by_place or not np.isin(numbers, run).any())):
             return numbers

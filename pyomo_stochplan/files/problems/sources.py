@@ -90,7 +90,7 @@ def without_stray_rows(table: Table, raw: Mapping[str, Table], meant: Collection
     lacks_cost = ~has_cost & has_cost.any()
     is_last = np.arange(len(names)) >= np.flatnonzero(is_sure)[-1]
     is_total = table.column("source").map(mentions_total).ravel() & (adds_up | lacks_cost)
-    is_total |= adds_up & lacks_cost & is_last & (is_sure.sum() > 2)
+    is_total |= adds_up & lacks_cost & is_last
     is_stray = ~is_sure | (is_total & ~is_known) | (np.array(names) == "") & ~filled.any(axis=1)
     is_new = ~is_stray & ~is_known & (np.cumsum(~is_stray) > 1)
     if (follows := is_new & np.append(False, is_stray[:-1])).any():

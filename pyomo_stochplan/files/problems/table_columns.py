@@ -162,6 +162,9 @@ def _why_not_left_out(title: str, table: Table, column: int, has_numbers: bool) 
     """Advice on an unknown column that most likely should count; empty for any other."""
     name = table.names[column]
     lacking = [field for field in columns_for(title) if field not in table.fields]
+    is_terms = title in ("sources", "routes", "capacity") and has_numbers
+    if is_terms and (starts := [field for field in lacking if as_field_name(name).startswith(f"{field}_")]):
+        return f"; did you mean {starts[-1]!r}? Then pass {option([name], starts[-1])}"
     if near := difflib.get_close_matches(as_field_name(name), lacking, 1, 0.7 if has_numbers else 0.85):
         is_misspelt = difflib.SequenceMatcher(None, as_field_name(name), near[0]).ratio() >= 0.85
         if is_misspelt or not meaning(name).plain:

@@ -121,7 +121,7 @@ def test_words_beside_the_dates_are_ordered_and_may_be_named(read):
     assert list(read("Month,Diary 2025,Diary 2026|2025-01,1,2|2025-02,3,4")) == ["Diary 2025", "Diary 2026"]
 
 
-@pytest.mark.parametrize("name", ["Transaction", "Receipt no", "Bon", None])
+@pytest.mark.parametrize("name", ["Transaction", "Receipt no", "Bon", "Price", None])
 def test_a_till_roll(read, name):
     text = f"Date,{name},Item|2024-01-01,501,loaf|2024-01-01,502,loaf|2024-01-02,503,loaf"
     text = text if name else re.sub(r",(None|50\d)", "", text)

@@ -65,6 +65,7 @@ def cost(problem):
         ("source,unit_cost|Inhouse|plant,4|Suppliers", "Inhouse.*Suppliers"),
         ("source,unit_cost|plant,4|,,ask Maria", "ask Maria"),
         ("source,unit_cost,capacity|plant,4,100|Total capacity,,100", "Total capacity"),
+        ("source,unit_cost,capacity|plant,4,100|All lines,,100", "All lines"),
         ("source,unit_cost|plant,4||Currency,Rate|USD,0.9", "Currency"),
         ("source,unit_cost,comment|plant,4|Remember,,to ask", "Remember"),
     ],
@@ -134,6 +135,8 @@ def test_merged_numbers(load):
         ({"demand": "item,Jan 2027 (000s),Feb 2027 (000s)|bolt,1,10"}, "states a scale"),
         ({"capacity": "source,period,capacity|plant,2027-W07,0"}, "W07.* is only a part of"),
         ({"capacity": "source,2027-W06,2027-W07|plant,9,0"}, "W06.* is only a part of"),
+        ({"sources": "source,unit_cost|plant,4|partner,-"}, "may mean free, or no quote"),
+        ({"sources": "source,Capacity hours|plant,4"}, "columns={'Capacity hours': 'capacity'}"),
         ({"sources": "source,Price|plant,4"}, "columns={'Price': 'unit_cost'}"),
         ({"sources": "source,2027-01,2027-02|plant,4,5"}, "belong in the table 'capacity'"),
         ({"items": "item,MOQ|bolt,5", "sources": TWO_SOURCES}, "'MOQ'.* several sources"),
@@ -180,7 +183,7 @@ def test_forms_of_capacity(load, capacity):
     assert load(capacity=capacity).sources[0].capacity == (30, 5)
 
 
-@pytest.mark.parametrize("labels", ["Apr,May", "W14,W15", "Dec,Jan", "KW 52,KW 1"])
+@pytest.mark.parametrize("labels", ["Apr,May", "W14,W15", "Dec,Jan", "KW 52,KW 1", "Q4,Q1"])
 def test_months_and_weeks_without_a_year(load, labels):
     first, second = labels.split(",")
     capacity = f"source,period,capacity|plant,{second},5|plant,{first},30"
