@@ -62,7 +62,11 @@ def _before(table: Array) -> Array:
 
 
 class Separator:
-    """Finds the cuts that a solution of a program's LP breaks."""
+    """Finds the cuts that a solution of a program's LP breaks.
+
+    Attributes:
+        setup_of: By column, the binary without which that order cannot be placed, or -1.
+    """
 
     def __init__(self, program: Program, flows: Flows) -> None:
         self._flows, self._columns = flows, program.columns
@@ -75,8 +79,8 @@ class Separator:
         # An order that several binaries can close gets the one that it shares with the fewest others.
         first = np.argsort(np.diff(loads.indptr)[terms.row[closes]], kind="stable")
         orders, kept = np.unique(terms.col[closes][first], return_index=True)
-        self._setup = np.full(program.columns, -1)
-        self._setup[orders] = count[terms.row[closes][first][kept]]
+        self.setup_of = np.full(program.columns, -1)
+        self.setup_of[orders] = count[terms.row[closes][first][kept]]
         shared = np.flatnonzero((np.diff(loads.indptr) > 1) | ((np.diff(loads.indptr) == 1) & ~is_binary))
         self._fleets = self._fleets_of(loads, shared, limit, size, count)
 
@@ -102,12 +106,17 @@ class Separator:
                 fleets.append(_Fleet(np.array(members), np.array(usage), each, counts, free))
         return fleets
 
+    @property
+    def counts(self) -> list[Array]:
+        """For each set of gates of one size, such as a lane's trucks, the columns of its whole numbers in order."""
+        return [fleet.counts[fleet.counts >= 0] for fleet in self._fleets]
+
     def _lot_violations(self, x: Array, spare: Array, need: Array, mixes: bool) -> Array:
         """By stock, first period and length. An order counts by its set-up; or if it `mixes`, by whatever is less."""
         supply, (stocks, periods) = self._flows.supply.tocoo(), self._flows.shape
         last = np.arange(periods)[:, None] + np.arange(_LOOK_AHEAD)
         covered = need[:, np.minimum(last, periods - 1)] - _before(need)[:, :, None]
-        setup, brought = self._setup[supply.col, None], (supply.data * x[supply.col])[:, None]
+        setup, brought = self.setup_of[supply.col, None], (supply.data * x[supply.col])[:, None]
         by_setup = np.where(setup >= 0, covered.reshape(-1, _LOOK_AHEAD)[supply.row] * x[setup], brought)
         total = np.zeros((stocks * periods, _LOOK_AHEAD))
         np.add.at(total, supply.row, np.minimum(by_setup, brought) if mixes else by_setup)
@@ -127,7 +136,7 @@ class Separator:
         ahead = (violation / np.arange(1, _LOOK_AHEAD + 1))[stock, first].argmax(axis=1)
         cut, step = np.nonzero(np.arange(_LOOK_AHEAD) <= ahead[:, None])
         orders = flows.supply[stock[cut] * periods + first[cut] + step].tocoo()
-        cut, setup = cut[orders.row], self._setup[orders.col]
+        cut, setup = cut[orders.row], self.setup_of[orders.col]
         covered = need[stock, first + ahead][cut] - _before(need)[stock[cut], flows.period[orders.col]]
         by_setup = (setup >= 0) & ~(mixes[stock[cut]] & (orders.data * x[orders.col] < covered * x[setup] * (1 - SAME)))
         entries, columns = np.where(by_setup, covered, orders.data), np.where(by_setup, setup, orders.col)
@@ -161,7 +170,7 @@ class Separator:
 
     def broken_by(self, x: Array) -> tuple[sparse.csr_array, Array]:
         """Some cuts `rows @ x >= low` that a point breaks."""
-        if not ((self._setup >= 0).any() or self._fleets):
+        if not ((self.setup_of >= 0).any() or self._fleets):
             return sparse.csr_array((0, self._columns)), np.zeros(0)
         terms, constant, need = self._flows.surplus
         spare, need = (terms @ x + constant - need).reshape(self._flows.shape), need.reshape(self._flows.shape)

@@ -19,6 +19,8 @@ from pyomo_stochplan.engine.units import Units
 _ROUNDS_OF_CUTS, _DEAD_ENDS = 40, 12
 _NEARLY = 0.1
 """A value this near a whole number is rounded without a look at the other side."""
+_WORTH_PRESOLVE = 100
+"""After so many roundings at once, a cold start is quicker than a warm one."""
 _DEVEX = 1
 Step = tuple[Array, Array, Array]
 """Some columns, and the bounds that they had before they were rounded."""
@@ -43,11 +45,14 @@ class WarmLP:
         self.engine.prefer("simplex_dual_edge_weight_strategy", _DEVEX)
         self._run, self._solves = Run("limit"), 0
 
-    def _solve(self) -> Run:
+    def _solve(self, changes: int = 0) -> Run:
+        is_warm = self._solves > 0 and changes < _WORTH_PRESOLVE
+        if not is_warm:
+            self.engine.highs.clearSolver()
         self._run, self._solves = Run("limit"), self._solves + 1
         with suppress(NumericalTrouble):
             self._run = self.engine.run(self._budget.clock)
-        self._budget.count_lp(self.engine, is_warm=self._solves > 1)
+        self._budget.count_lp(self.engine, is_warm)
         if self._run.status != "optimal":
             self._run = Run(self._run.status, bound=math.inf)
         return self._run
@@ -80,7 +85,7 @@ class WarmLP:
         step = columns, engine.low[columns], engine.high[columns]
         low, high = np.where(up, np.ceil(x[columns]), step[1]), np.where(up, step[2], np.floor(x[columns]))
         engine.set_bounds(columns, low, high)
-        self._solve()
+        self._solve(len(columns))
         return step
 
     def _round_one(self, column: Array, x: Array, compares: bool) -> Step | None:
@@ -114,6 +119,21 @@ class WarmLP:
                 steps.insert(0, step)
                 return
             count *= 2
+
+    def round_at_once(self, counts: list[Array]) -> None:
+        """Spare a large LP its dive: round up the running total of each of these `counts`, or else each value."""
+        if (x := self._run.x) is None or not counts:
+            return
+        engine, columns = self.engine, np.concatenate(counts)
+        totals = [np.diff(np.ceil(x[part].cumsum() - FOREIGN_ERROR), prepend=0) for part in counts]
+        columns, first = np.unique(columns, return_index=True)
+        low, high = engine.low[columns], engine.high[columns]
+        for whole in (np.concatenate(totals)[first], np.ceil(x[columns] - FOREIGN_ERROR)):
+            engine.set_bounds(columns, np.clip(whole, low, high), np.clip(whole, low, high))
+            if self._solve(_WORTH_PRESOLVE).x is not None:
+                return
+        engine.set_bounds(columns, low, high)
+        self._solve(_WORTH_PRESOLVE)
 
     def dive(self, budget: Budget) -> Array | None:
         """A solution in whole numbers, if one is found. The less is left of the budget, the more is rounded at once."""

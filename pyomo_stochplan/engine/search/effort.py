@@ -6,6 +6,7 @@ Every limit here counts work and not time, so the same input gives the same answ
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from pyomo_stochplan.engine.clock import Clock
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.settings import OptionValue
 
+Watch = Callable[[float, float, float], bool]
+"""Whether a search should stop, given its work so far, its best objective and its bound."""
 FEW_INTEGERS = 60
 _LARGE_LP, _DANTZIG, _DEVEX = 30_000, 0, 1
 SLOW_HEURISTICS = (
@@ -22,7 +25,7 @@ SLOW_HEURISTICS = (
     "mip_find_analytic_centre",
 )
 """These take most of the time of a small search, and add little to one that starts from a good plan."""
-_USUAL_ENTRIES, _MOST_FOR_SIZE = 12_000, 2.2
+_USUAL_ENTRIES, _MOST_FOR_SIZE = 12_000, 1.8
 _OVERRUN, _LONG_SPENT = 4.0, 1e3
 _MOST_WITHOUT_PLAN = 120.0
 """The work after which a search that has found no plan at all is given up."""
@@ -106,7 +109,7 @@ class Budget:
         step = _seconds(_LP_STEP, size + engine.highs.getNumNz() if is_warm else size // 10)
         self._count(_seconds(_LP, size) + iterations * step)
 
-    def search(self, engine: Engine, patience: Patience | None = None) -> Run:
+    def search(self, engine: Engine, patience: Watch | None = None) -> Run:
         """Run HiGHS on an engine's MILP, and count the work.
 
         While it runs, HiGHS tells only of its nodes and of each round of cuts at the root. A search that is watched is

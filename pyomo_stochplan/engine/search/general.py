@@ -20,7 +20,8 @@ from pyomo_stochplan.engine.backends.highs import ABSOLUTE_GAP, Engine, Run
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.search.cuts import Separator
 from pyomo_stochplan.engine.search.dive import WarmLP
-from pyomo_stochplan.engine.search.effort import FEW_INTEGERS, SLOW_HEURISTICS, Budget, Patience
+from pyomo_stochplan.engine.search.economic_lots import economic_setups
+from pyomo_stochplan.engine.search.effort import FEW_INTEGERS, SLOW_HEURISTICS, Budget, Patience, Watch
 from pyomo_stochplan.engine.search.flows import Flows
 from pyomo_stochplan.engine.search.parts import FixAndOptimise
 
@@ -30,6 +31,7 @@ _SMALL, _LARGE = 4_000, 40_000
 """Entries of the matrix. HiGHS soon ends the root of a small program, and may take minutes for that of a large one."""
 _MANY_INTEGERS = 3_000
 """Unless a limit was set, HiGHS does not get a program with more as a whole, if there is a plan."""
+_MOVES_OF_A_START = 6
 _REACHES_OF_A_REPAIR = (2, 4)
 """Periods before and after those in which a start does not fit."""
 _CLOSE, _FAR = 1e-3, 1e-2
@@ -53,12 +55,13 @@ def _without_bounds_as_rows(program: Program) -> Program:
     return replace(program.part(np.arange(program.columns), rows), offset=program.offset)
 
 
-def _must_move(program: Program, flows: Flows, columns: Array, values: Array, budget: Budget) -> Array:
-    """The columns of a start that the LP moves, if its only cost is that of leaving their bounds."""
+def _moves(program: Program, flows: Flows, columns: Array, values: Array, budget: Budget) -> Array:
+    """By how much the LP moves each of a start's columns, rounded away from it, if leaving a bound is the only cost."""
     cost = np.zeros(program.columns)
     cost[columns] = (values == program.low[columns]) * 1.0 - (values == program.high[columns])
-    x = WarmLP(replace(program, cost=cost), flows, None, budget).root(budget).x
-    return columns if x is None else columns[np.abs(x[columns] - values) > PLAN_ERROR]
+    if (x := WarmLP(replace(program, cost=cost), flows, None, budget).root(budget).x) is None:
+        return np.zeros(len(columns))
+    return np.sign(x[columns] - values) * np.ceil(np.abs(x[columns] - values) - PLAN_ERROR)
 
 
 class GeneralSearch:
@@ -72,6 +75,7 @@ class GeneralSearch:
         self._engine, self._gap, self._budget, self.gave_up = engine, gap, budget, False
         self._entries = engine.program.matrix.nnz
         self._best: Array | None = None
+        self._counts: list[Array] = []
         self._cost, self._effort = math.inf, 0
         self._bound = engine.program.least if engine.cost is engine.program.cost else -math.inf
         self._integers = int((engine.low < engine.high)[engine.integers].sum())
@@ -93,7 +97,7 @@ class GeneralSearch:
     def _is_proved(self) -> bool:
         return self._is_within(0.0, self._cost)
 
-    def _by_highs(self, patience: Patience) -> Run:
+    def _by_highs(self, patience: Watch) -> Run:
         """HiGHS's search of the whole program. What comes back is the best that is known."""
         if self._best is not None:
             self._engine.suggest(np.arange(self._engine.n), self._best)
@@ -104,24 +108,46 @@ class GeneralSearch:
             return run
         return self._known(is_optimal=run.status == "optimal")
 
+    def _short_try(self) -> Watch:
+        """HiGHS is stopped early unless it is near a proof, since a second search would have to start again."""
+        budget = self._budget
+        short = Patience(budget.share(0.15), self._gap, needs_plan=False)
+        long = Patience(None if self._engine.settings.sets_limits else budget.share(1.0), self._gap)
+
+        def gives_up(work: float, objective: float, bound: float) -> bool:
+            is_near = math.isfinite(objective) and objective - bound <= _FAR * abs(objective)
+            return (long if is_near else short)(work, objective, bound)
+
+        return gives_up
+
     def _known(self, is_optimal: bool = False) -> Run:
         bound = min(self._bound, self._cost) if math.isfinite(self._bound) else math.nan
         return Run("optimal" if is_optimal else "limit", self._best, bound, self._effort)
 
+    def _completes(self, lp: WarmLP, columns: Array, values: Array) -> bool:
+        """Hold some whole numbers and dive for the others. Say whether that gave a plan."""
+        lp.engine.set_bounds(columns, values, values)
+        if lp.root(self._budget.share(0.1)).x is None:
+            return False
+        lp.round_at_once(self._counts)
+        x = lp.dive(self._budget.share(0.5 if self._entries > _LARGE else 0.3))
+        self._keep(None if x is None else x * self._engine.unit[: self._engine.n])
+        return x is not None
+
     def _from_start(self, program: Program, flows: Flows, separator: Separator, start: Start) -> None:
-        """Hold the start's whole numbers, and dive for any others. If they don't fit, free those near the trouble."""
+        """Complete a start. Where it does not fit, a large program takes the LP's moves, and a small one dives."""
         columns, values = (part[program.integer[start[0]]] for part in start)
-        values = np.clip(np.round(values), program.low[columns], program.high[columns])
-        held, moved = np.ones(len(columns), dtype=bool), None
-        for reach in (0, *_REACHES_OF_A_REPAIR):
-            if reach:
-                moved = _must_move(program, flows, columns, values, self._budget) if moved is None else moved
-                held = ~flows.near(moved, reach, with_neighbours=reach > _REACHES_OF_A_REPAIR[0])[columns]
-            lp = WarmLP(program, flows, separator if reach else None, self._budget)
-            lp.engine.set_bounds(columns[held], values[held], values[held])
-            if lp.root(self._budget.share(0.1)).x is not None and (x := lp.dive(self._budget.share(0.3))) is not None:
-                self._keep(x * self._engine.unit[: self._engine.n])
-                break
+        values, budget = np.clip(np.round(values), program.low[columns], program.high[columns]), self._budget
+        for _ in range(_MOVES_OF_A_START if self._entries > _LARGE else 1):
+            if self._completes(WarmLP(program, flows, None, budget), columns, values):
+                return
+            if not (moves := _moves(program, flows, columns, values, budget)).any():
+                return
+            values = values + moves
+        for reach in _REACHES_OF_A_REPAIR:
+            held = ~flows.near(columns[moves != 0], reach, with_neighbours=reach > _REACHES_OF_A_REPAIR[0])[columns]
+            if self._completes(WarmLP(program, flows, separator, budget), columns[held], values[held]):
+                return
 
     def _from_root(self, program: Program, flows: Flows, separator: Separator) -> tuple[sparse.csr_array, Array]:
         """Find a bound and a plan. Returns the cuts `rows @ x >= low` that bind at the root."""
@@ -137,6 +163,7 @@ class GeneralSearch:
         if self._best is None or (
             root.bound * engine.money >= self._bound and not self._is_within(2 * _FAR, self._cost)
         ):
+            lp.round_at_once(self._counts)
             x = lp.dive(self._budget.share(0.8 if self._entries > _LARGE else 0.3))
             self._keep(None if x is None else x * engine.unit[: engine.n])
         return rows[binds], low[binds]
@@ -146,8 +173,15 @@ class GeneralSearch:
         unit, flows = engine.unit[: engine.n], Flows(whole)
         program = _without_bounds_as_rows(whole)
         separator = Separator(program, flows)
+        self._counts = separator.counts if self._entries > _LARGE else []
+        if start is None and self._integers > _MANY_INTEGERS:
+            start = economic_setups(whole, flows, separator.setup_of)
+            start = start if 2 * len(start[0]) > self._integers else None
         if start is not None:
             self._from_start(program, flows, separator, start)
+        if self._best is not None and self._entries > _LARGE and not math.isfinite(self._bound):
+            relaxed = WarmLP(program, flows, None, self._budget).root(self._budget)
+            self._bound = -math.inf if relaxed.x is None else relaxed.bound * engine.money
         if start is None or self._best is None or self._entries <= _LARGE:
             rows, low = self._from_root(program, flows, separator)
             program = program.with_rows(-rows, -low)
@@ -170,13 +204,14 @@ class GeneralSearch:
         is_hard = self._integers > FEW_INTEGERS or (self._integers and self._entries > _LARGE)
         if is_hard and not engine.settings.options:
             if self._entries <= _SMALL:
-                run = self._by_highs(Patience(budget.share(0.15), self._gap, needs_plan=False))
+                run = self._by_highs(self._short_try())
                 if run.status != "limit" or not budget.clock.left:
                     return run
             self._by_heuristics(start)
             if self._best is not None:
                 is_late = budget.used > (1.0 if self._entries <= _SMALL else 0.8)
-                self.gave_up = not to_the_end and (self._integers > _MANY_INTEGERS or is_late)
+                is_too_far = self._entries > _LARGE and not self._is_within(_FAR, self._cost)
+                self.gave_up = not to_the_end and (self._integers > _MANY_INTEGERS or is_late or is_too_far)
                 if self.gave_up or self._is_proved or not budget.clock.left:
                     return self._known()
                 for name in () if to_the_end and self._entries <= _LARGE else SLOW_HEURISTICS:

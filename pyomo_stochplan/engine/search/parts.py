@@ -19,6 +19,8 @@ from pyomo_stochplan.engine.search.flows import Flows
 _FIRST_SIZE, _LARGEST_SIZE, _NODES = 30, 400, 100
 _COLUMNS_FOR_EACH = 40
 """For each whole number that is free, so many other columns may move."""
+_PASSES = 5
+"""Drawing a part and cutting it out of the program takes about so many passes over the matrix."""
 _MARGIN = 4
 """Quantities may move in so many periods before and after those whose whole numbers are free."""
 
@@ -80,7 +82,7 @@ class FixAndOptimise:
         engine.option("mip_max_nodes", _NODES)
         engine.option("mip_feasibility_tolerance", SOLVER_ERROR)
         engine.suggest(np.arange(len(columns)), x[columns])
-        budget.count_pass(program.matrix.nnz)
+        budget.count_pass(_PASSES * program.matrix.nnz)
         with suppress(NumericalTrouble):
             run = budget.search(engine)
             if run.x is not None and cost @ run.x < cost @ x[columns] - SAME * (np.abs(cost) @ np.abs(run.x)):

@@ -15,6 +15,7 @@ from pyomo_stochplan.engine.optimize import Optimizer
 from pyomo_stochplan.engine.search import general
 from pyomo_stochplan.engine.search.cuts import Separator
 from pyomo_stochplan.engine.search.dive import WarmLP
+from pyomo_stochplan.engine.search.economic_lots import economic_setups
 from pyomo_stochplan.engine.search.effort import Budget
 from pyomo_stochplan.engine.search.flows import Flows
 from pyomo_stochplan.engine.settings import Settings
@@ -95,6 +96,28 @@ def test_a_start_that_does_not_fit_is_repaired():
     found = Optimizer(compiled.program).solve((columns, np.zeros(len(columns))))
     assert_fits(compiled.program, found.x)
     assert found.within(0.2)
+
+
+def test_economic_set_ups_are_optimal_where_capacity_is_ample():
+    problem = MIXES["nostockout_setups"](3, 12, 1)
+    problem = dataclasses.replace(problem, sources=[dataclasses.replace(problem.sources[0], capacity=1e6)])
+    program = general._in_solver_units(Optimizer(Compiled(model_for(problem)).program).engine)
+    flows, low, high = Flows(program), program.low.copy(), program.high.copy()
+    columns, values = economic_setups(program, flows, Separator(program, flows).setup_of)
+    low[columns] = high[columns] = values
+    held = least_by_scipy(dataclasses.replace(program, low=low, high=high), program.cost)
+    assert len(columns) == 33 and held.fun == approx(least_by_scipy(program, program.cost).fun)
+
+
+@pytest.mark.usefixtures("without_highs_on_the_whole")
+@pytest.mark.parametrize("mix", ["trucks", "trucks_setups", "workforce", "setups_tight"])
+def test_the_short_cuts_for_a_large_program_give_a_plan_and_a_bound(mix, monkeypatch):
+    program = Compiled(model_of(mix, 3, 5)).program
+    optimum = least_by_scipy(program, program.cost).fun + program.offset
+    monkeypatch.setattr(general, "_LARGE", 0)
+    found = Optimizer(program).solve()
+    assert_fits(program, found.x)
+    assert 0 < found.bound <= optimum * (1 + 1e-6) and optimum * (1 - 1e-6) <= found.objective
 
 
 def test_little_work_ends_with_the_same_plan_each_time_and_more_work_with_no_dearer_one():
