@@ -232,6 +232,8 @@ class Horizon:
         starts, ends, days, day = edges[places - 1], edges[places], first_days(labels.values), pd.Timedelta(days=1)
         if isinstance(labels.values, pd.PeriodIndex) and labels.values.freqstr != "D":
             is_part = within & ((labels.values + 1).to_timestamp() - days < ends - starts)
+            if labels.values.dtype == self.calendar.dtype:  # a calendar of fortnights labels each by its first week
+                is_part &= days != starts
             labels.cells.refuse(
                 is_part, "is only a part of one of the problem's periods: give the figure for all of it"
             )
