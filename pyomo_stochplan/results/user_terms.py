@@ -85,11 +85,21 @@ class UserTerms:
         start = sum(list(sizes.values())[: list(sizes).index(kind)])
         return slice(start, start + sizes[kind])
 
-    def without_spending(self) -> UserTerms:
-        """Terms for other orders or another problem than their own, whose set-ups, overtime and freight differ."""
-        rows = np.delete(np.arange(self.planned.shape[1]), self.rows("spent"))
+    def rows_without_spending(self, but: tuple[str, ...]) -> Array:
+        """The rows that `without_spending` keeps."""
+        dropped = [row for row, name in enumerate(self.spent, self.rows("spent").start) if name not in but]
+        return np.delete(np.arange(self.planned.shape[1]), dropped)
+
+    def without_spending(self, but: tuple[str, ...] = ()) -> UserTerms:
+        """Terms for other orders or another problem, whose set-ups, overtime and freight differ, `but` for some."""
+        rows = self.rows_without_spending(but)
         weights = {periods: matrix[rows] for periods, matrix in self.weights.items()}
-        return replace(self, spent=(), planned=self.planned[:, rows], weights=weights)
+        return replace(
+            self,
+            spent=tuple(name for name in self.spent if name in but),
+            planned=self.planned[:, rows],
+            weights=weights,
+        )
 
     def stocks_that_conditions_follow(self) -> list[tuple[str, str]]:
         """The site and item of each stock on whose closing figures a settled variable depends."""

@@ -170,7 +170,16 @@ def _recourse(parts: Parts, periods: Sequence[int], flows: Iterable[Term]) -> li
     observable, first = _observable(parts), periods[0]
     closing = {key for key, (observed, _) in observable.items() if observed.kind in AFTER_DEMAND}
     moving = {id(variable) for flow in flows for variable in identify_variables(flow)}
-    return find_recourse(users, periods, closing, moving, {key: first + k for key, (_, k) in observable.items()})
+    paid_earlier = {
+        id(variable)
+        for by_period in _summed_charges(parts.ledgers).values()
+        for t, amount in by_period.items()
+        for variable in identify_variables(amount)
+        if t < (users.period_of(variable) or users.implied_periods.get(id(variable), t))
+    }
+    return find_recourse(
+        users, periods, closing, moving | paid_earlier, {key: first + k for key, (_, k) in observable.items()}
+    )
 
 
 def _padded(lists: Sequence[Sequence[Term]], periods: Sequence[int]) -> list[dict[int, Term]]:

@@ -12,10 +12,14 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
-from pyomo.core.base.var import VarData
-from pyomo.core.expr import identify_variables
+from pyomo.core.base.var import VarData, VarList
+from pyomo.core.expr import identify_mutable_parameters, identify_variables
+from pyomo.repn import generate_standard_repn
 
+from pyomo_stochplan._tolerances import SAME
 from pyomo_stochplan.blocks.base import Build, Term
 from pyomo_stochplan.blocks.customizing import Customize, apply_customize
 from pyomo_stochplan.blocks.models import model_of_periods
@@ -38,16 +42,52 @@ class _Read(NamedTuple):
 
 
 class _Row(NamedTuple):
-    """A constraint, charge, carried value or flow. `state` is what it reads of the period before the block's first."""
+    """A constraint, charge, carried value or flow.
+
+    `state` is what it reads of the period before the block's first. `terms` are its amount, or its body and bounds.
+    """
 
     name: str
     reads: frozenset[_Read]
     state: frozenset[_Read]
     is_equation: bool
+    terms: tuple[Term, ...]
 
     @property
     def periods(self) -> list[int]:
         return [read.period for read in (*self.reads, *self.state) if read.period is not None]
+
+
+def _numbers(row: _Row) -> list[float] | None:
+    """A row's constants and coefficients; `None` if they may rightly differ between blocks, as a big M does."""
+    numbers = []
+    for term in (term for term in row.terms if term is not None):
+        linear = generate_standard_repn(term, quadratic=False)
+        is_switched = len(row.terms) > 1 and any(variable.is_integer() for variable in linear.linear_vars)
+        if is_switched or not linear.is_linear() or list(identify_mutable_parameters(term)):
+            return None
+        numbers += [linear.constant, *sorted(linear.linear_coefs)]
+    return numbers
+
+
+def _says_the_same(row: _Row, other: _Row) -> bool:
+    """Whether two rows that read the same variables have the same numbers, as far as that can be told."""
+    ours, theirs = _numbers(row), _numbers(other)
+    if ours is None or theirs is None or other.state:
+        return True
+    return len(ours) == len(theirs) and bool(np.allclose(ours, theirs, rtol=SAME, atol=0))
+
+
+def _limits(block: ProblemBlockData) -> dict[tuple[str, Any], object]:
+    """By name and index, the bounds or the fixed value of each variable, and the value of each mutable parameter."""
+    limits: dict[tuple[str, Any], object] = {}
+    for component in block.component_objects((pyo.Var, pyo.Param)):
+        name = component.name.removeprefix("plan.")
+        if component.ctype is pyo.Var:
+            limits |= {(name, index): v.value if v.fixed else v.bounds for index, v in component.items()}
+        elif component.mutable:
+            limits |= {(name, index): entry.value for index, entry in component.items()}
+    return limits
 
 
 def _lost_link(name: str) -> ModelNotice:
@@ -93,11 +133,16 @@ class BlockMeaning:
         for stock, by_period in user_flows(block.as_parts()).items():
             amounts += [(f"the inflow or outflow of {stock[1]!r}", stock, t, term) for t, term in by_period.items()]
         self.rows = [
-            self._row(f"the constraint {self._name(row.constraint)}", row.variables, row.constraint.equality)
-            for row in self._parts.rows()
+            self._row(
+                f"the constraint {self._name(row.constraint)}",
+                row.variables,
+                row.constraint.equality,
+                row.constraint.to_bounded_expression(),
+            )
+            for row in self._parts.rows
         ]
         for what, index, t, term in amounts:
-            row = self._row(what, _variables(term), is_equation=False)
+            row = self._row(what, _variables(term), is_equation=False, terms=(term,))
             self.rows.append(row._replace(reads=row.reads | {_Read(what, index, t)}))
         entries = [*self._parts.constraints(), *(each for _, ledger in ledgers for each in ledger.charges.values())]
         self.has_gaps = not all(map(len, entries))
@@ -109,18 +154,20 @@ class BlockMeaning:
         return self._names[id(component)]
 
     def _read(self, variable: VarData) -> _Read:
-        return self._openings.get(id(variable)) or _Read(
-            self._name(variable), variable.index(), self._parts.period_of(variable)
-        )
+        name, period = self._name(variable), self._parts.period_of(variable)
+        is_listed = period is None and isinstance(variable.parent_component(), VarList)
+        if is_listed and (implied := self._parts.implied_periods.get(id(variable))):
+            return _Read(name, None, implied)  # its number in the list depends on where the block begins
+        return self._openings.get(id(variable)) or _Read(name, variable.index(), period)
 
-    def _row(self, name: str, variables: Iterable[VarData], is_equation: bool) -> _Row:
+    def _row(self, name: str, variables: Iterable[VarData], is_equation: bool, terms: tuple[Term, ...]) -> _Row:
         reads = {
             self._read(variable): id(variable) in self._openings
             for variable in variables
             if not _is_set(variable, self._openings)
         }
         state = frozenset(read for read, is_state in reads.items() if is_state)
-        return _Row(name, frozenset(reads) - state, state, is_equation)
+        return _Row(name, frozenset(reads) - state, state, is_equation, terms)
 
     def links(self) -> Iterator[_Row]:
         """The rows that read several of the block's periods."""
@@ -152,7 +199,7 @@ class BlockMeaning:
                 if early := (row.reads | row.state) - shared:
                     if not any(early <= self._explained_by(other.state, start) for other in by_reads[shared]):
                         yield _lost_link(row.name)
-                elif with_ends and not by_reads[shared]:
+                elif with_ends and not any(_says_the_same(row, other) for other in by_reads[shared]):
                     yield _moves_with_the_ends(row.name)
         for row in later.rows if with_ends else ():
             if row.periods and max(row.periods) <= last and not row.state and row.reads not in kept:
@@ -216,9 +263,14 @@ def probe_meaning(
     if periods <= step:
         return []
 
+    as_built: list[dict[tuple[str, Any], object]] = []
+    as_edited: list[dict[tuple[str, Any], object]] = []
+
     def meaning(start: int, stop: int) -> BlockMeaning:
         model = model_of_periods(problem, start, stop, Build(tangents=1, final=stop == horizon), true_demand=False)
+        as_built.append(_limits(model.plan) if with_ends else {})
         apply_customize(customize, model.plan)
+        as_edited.append(_limits(model.plan) if with_ends else {})
         return BlockMeaning(model.plan)
 
     whole = meaning(0, periods)
@@ -238,4 +290,8 @@ def probe_meaning(
             for notice in whole.notices_of_a_failure(start + 1):
                 warn_user(notice)
             break
+    for built, edited in zip(as_built[1:], as_edited[1:]):
+        for key, limit in built.items():
+            if as_built[0].get(key) == limit and as_edited[0].get(key) != edited.get(key):
+                notices.append(_moves_with_the_ends(f"the edit to {key[0]}"))
     return distinct_notices(notices)

@@ -37,14 +37,14 @@ def find_recourse(
         parts: The user's parts of the model.
         periods: The periods, in order.
         closing: The ids of the variables that stand for what demand leaves behind.
-        decided: The ids of the user's variables that must be decided before demand, since they move goods.
+        decided: The ids of the user's variables that are decided before demand: they move goods, or are paid earlier.
         known: By id, the periods of the variables that operation observes.
     """
-    rows, by_period = parts.rows(), defaultdict(list)
+    rows, by_period = parts.rows, defaultdict(list)
     if not any(id(variable) in closing for row in rows for variable in row.variables):
         return [Recourse([], []) for _ in periods]
     for row in rows:
-        dated = [(variable, known.get(id(variable)) or parts.period_of(variable)) for variable in row.variables]
+        dated = [(v, known.get(id(v)) or parts.period_of(v) or parts.implied_periods.get(id(v))) for v in row.variables]
         last = max((period for _, period in dated if period is not None), default=None)
         free = [v for v, t in dated if t == last and parts.is_users(v) and id(v) not in decided and id(v) not in known]
         if free:

@@ -111,8 +111,7 @@ class CustomizedDecider(Decider):
             )
         if system.draws and (projection.terms is None or not len(projection.terms.flow_stocks)):
             orders = supply(system, state, Decisions(orders)).orders  # what lacks components is cut in proportion
-        given = projection.given(state, orders)
-        columns, missed = projection.solve(given, orders)
+        (columns, missed), given = projection.solve(state, orders)
         self._check(projection, state, missed)
         terms = None
         if projection.terms is not None:

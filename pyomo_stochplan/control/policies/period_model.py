@@ -6,7 +6,7 @@ The block's rows and costs about stock are left out: they describe a plan that i
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,6 +15,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.var import VarData
+from pyomo.core.expr import identify_variables
 from pyomo.repn import generate_standard_repn
 
 from pyomo_stochplan._checks import Array
@@ -69,6 +70,7 @@ class PeriodModel:
         terms: The user's flows, charges and carried values; `None` if there are none.
         planned: The part of each of their rows that is not observed in operation.
         steered: Whether the user has added to the cost directly.
+        edits_supply: Whether the user has edited or constrained capacities, set-ups, overtime or trucks.
     """
 
     cost: Forms
@@ -85,6 +87,7 @@ class PeriodModel:
     terms: UserTerms | None
     planned: Forms
     steered: bool
+    edits_supply: bool
 
     def with_observed(self, system: System, kind: str) -> Forms:
         """One group of rows of the user's terms, with what operation observes. Settled variables are as planned."""
@@ -177,6 +180,12 @@ class _LibraryComponents:
     @cached_property
     def _limits_are_edited(self) -> bool:
         return self._limits() != self._as_built
+
+    def is_supply_edited(self, rows: Iterable[ConstraintData], orders: list[VarData]) -> bool:
+        """Whether a limit is edited, or some rows read a variable on the supply side that is not an order."""
+        supply = set(map(id, self._supply_side)) - set(map(id, orders))
+        read = (variable for row in rows for variable in identify_variables(row.expr))
+        return self._limits_are_edited or any(id(variable) in supply for variable in read)
 
     def is_edited(self, row: ConstraintData) -> bool:
         """Whether one of the library's rows may have changed: itself, or any capacity or bound on the supply side."""
@@ -320,6 +329,7 @@ def read_period(system: System, t: int, customize: Customize | None, largest_ord
     cost = program.cost - built * splitter.about_stock
     cost[np.abs(cost) < SUM_ERROR * np.abs(built)] = 0
     planned, resting = _linear(compiled, read.variables, read.matrix.toarray())
+    is_users = np.array([not ours[row] or library.is_edited(compiled.constraints[row]) for row in sources], dtype=bool)
     rows = slice(None) if has_terms else slice(0)
     return PeriodModel(
         cost=splitter.forms(cost, np.array([program.offset + program.constant - library.cost.constant])),
@@ -333,14 +343,13 @@ def read_period(system: System, t: int, customize: Customize | None, largest_ord
             dtype=int,
         ),
         names=[compiled.constraints[row].name.removeprefix("plan.") for row in sources],
-        is_users=np.array(
-            [not ours[row] or library.is_edited(compiled.constraints[row]) for row in sources], dtype=bool
-        ),
+        is_users=is_users,
         floors=floors,
         ceilings=ceilings,
         terms=read.terms if has_terms else None,
         planned=splitter.forms(planned[rows], (resting + read.terms.planned[0])[rows]),
         steered=block.cost_is_steered(),
+        edits_supply=library.is_supply_edited((compiled.constraints[row] for row in sources[is_users]), orders),
     )
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import NOTHING, SAME
+from pyomo_stochplan._tolerances import NOTHING, SAME, SOLVER_ERROR
 from pyomo_stochplan.control.policies.period_model import Forms, PeriodModel
 from pyomo_stochplan.control.system.echelons import requirements
 from pyomo_stochplan.control.system.order_limits import OrderLimits
@@ -23,14 +23,16 @@ from pyomo_stochplan.results.plan import tidy
 _FIRM = 100.0
 """A row on decisions alone can be met or is an error, so the rows on expected stock give way first."""
 _NO_WISHES = np.zeros(0, dtype=int)
+_MOST_ROUNDS, _LONGEST_STEP = 40, 50.0
+"""The search for the supply at which expected shortage is taken: its rounds, and the most that a step is stretched."""
 
 
 class Affine(NamedTuple):
     """Functions by row: weights on the columns, and on what is given.
 
     The columns are the period's decisions, and then each stock's supply, which is its net stock before demand. Given
-    are each stock's net stock, that with today's arrivals, its backlog, its expected demand and its expected shortage;
-    then the carried values, and a one.
+    are each stock's net stock, that with today's arrivals, its backlog and its expected demand; a guess at its supply,
+    and the expected shortage with that supply; then the carried values, and a one.
     """
 
     columns: Array
@@ -84,6 +86,12 @@ class _Solver:
         return Projected(columns, missed)
 
 
+def _costs_of_decisions(system: System) -> tuple[str, ...]:
+    """The library's costs that a period's model has in full. It has neither tiers nor the contracts that are signed."""
+    has_tariffs = any(lane.contracts or lane.shipping.cost is not None for lane in system.lanes)
+    return ("setup", "overtime") if has_tariffs else ("setup", "overtime", "shipping")
+
+
 class Projection:
     """One period's rows, on the columns and the given values of `Affine`.
 
@@ -104,8 +112,9 @@ class Projection:
         self.high[np.flatnonzero(system.in_time(t, np.ones((routes, 1))) == 0)] = 0
         self.terms, self.planned = None, self._affine(model.planned)
         if model.terms is not None:
-            self.terms = BoundTerms(model.terms.without_spending(), system)
-            self.planned = Affine(*(np.delete(part, model.terms.rows("spent"), axis=0) for part in self.planned))
+            spent = _costs_of_decisions(system) if model.edits_supply else ()
+            self.terms = BoundTerms(model.terms.without_spending(but=spent), system)
+            self.planned = Affine(*(part[model.terms.rows_without_spending(spent)] for part in self.planned))
         self.is_read = np.asarray(self.planned.columns.any(axis=0))
         self.cost = self._affine(model.cost).columns[0]
         self.cost[:routes] = self.cost[len(model.low) :] = 0
@@ -119,11 +128,18 @@ class Projection:
         return np.where(usual > 0, usual, usual.max(initial=0) or 1.0)
 
     def _affine(self, forms: Forms) -> Affine:
+        """Expected shortage is not linear in supply, so the functions are exact only where the guess is the supply.
+
+        Elsewhere a further unit of supply counts in full: as a unit more of stock or of sales, or one less of backlog.
+        """
         inventory, backlog, sales, opening = forms.figures.transpose(1, 0, 2)
         on_shortage = np.where(self.system.by_site("loses"), inventory - sales, backlog)
         unread = np.zeros(opening.shape)
-        given = [opening, unread, unread, sales - inventory, on_shortage, forms.carried, forms.constant[:, None]]
-        return Affine(np.hstack([forms.decisions, inventory]), np.hstack(given))
+        by_stock = [opening, unread, unread, sales - inventory, backlog - sales, on_shortage]
+        return Affine(
+            np.hstack([forms.decisions, inventory + sales - backlog]),
+            np.hstack([*by_stock, forms.carried, forms.constant[:, None]]),
+        )
 
     def _on_stock(self, figure: int, stocks: Array, constant: Array | float = 0.0, sign: float = 1.0) -> Affine:
         """For some stocks, one of the `FIGURES` with a sign, plus a constant."""
@@ -181,16 +197,22 @@ class Projection:
         """Whether to miss a row means that no decisions meet the user's constraints."""
         return bool(self.firmness[row] >= _FIRM)
 
-    def given(self, state: SystemState, orders: Array) -> Array:
-        """The given values by path. The expected shortage is that of the orders as they are wished for."""
-        system, count, today = self.system, len(self.system.stocks), state.due_within(1)
+    @cached_property
+    def _guessed(self) -> Array:
+        """The stocks whose expected shortage the user's rows or terms read."""
+        count = len(self.system.stocks)
+        weights = np.vstack([self.rows.given[self.is_binding], self.planned.given])[:, 4 * count : 6 * count]
+        return np.flatnonzero(weights.reshape(-1, count).any(axis=0))
+
+    def _given(self, state: SystemState, guess: Array) -> Array:
+        """The given values by path, with a guess at the supply by stock and path."""
+        system, shortage = self.system, np.zeros(guess.shape)
         mean = np.concatenate([data.demand.mean[:, 0 if system.endless else state.t] for data in system.data])
-        shortage, supply = np.zeros(today.shape), today + system.changes[0] @ orders if 0 in system.changes else today
-        is_read = np.vstack([self.rows.given, self.planned.given])[:, 4 * count : 5 * count].any(axis=0)
-        for stock in np.flatnonzero(is_read).tolist():
-            shortage[stock] = system.demands[stock].after(state.t).expected_shortage(supply[stock, :, None])[:, 0]
+        for stock in self._guessed.tolist():
+            shortage[stock] = system.demands[stock].after(state.t).expected_shortage(guess[stock, :, None])[:, 0]
         one = np.ones((1, state.paths))
-        return np.vstack([state.net, today, state.backlog, mean[:, None] * one, shortage, state.carried, one])
+        by_stock = [state.net, state.due_within(1), state.backlog, mean[:, None] * one, guess, shortage]
+        return np.vstack([*by_stock, state.carried, one])
 
     @cached_property
     def _holding_orders(self) -> _Solver:
@@ -235,9 +257,37 @@ class Projection:
             columns[:, paths], missed[:, paths] = self._exact.solve(needed[:, paths], start[:, paths])
         return Projected(columns, missed)
 
-    def solve(self, given: Array, orders: Array) -> Projected:
-        """The decisions that are nearest to some orders, by route and path."""
+    def _nearest(self, given: Array, orders: Array) -> Projected:
         needed = -self.rows.given @ given
         if self.model.integer.any():
             return self._in_whole_lots(needed, orders)
         return self._exact.solve(needed, self._start(orders))
+
+    def solve(self, state: SystemState, orders: Array) -> tuple[Projected, Array]:
+        """The decisions that are nearest to some orders, by route and path; and the given values that go with them.
+
+        The guess at the supply starts from the wishes. The secant method moves it until the decisions bear it out.
+        """
+        system, stocks, count = self.system, self._guessed, len(self.system.stocks)
+        guess = state.due_within(1) + (system.changes[0] @ orders if 0 in system.changes else 0.0)
+        given = first_given = self._given(state, guess)
+        found = first = self._nearest(given, orders)
+        step = last_error = np.zeros(guess[stocks].shape)
+        for rounds in range(_MOST_ROUNDS + 1):
+            error = found.columns[len(self.model.low) + stocks] - guess[stocks]
+            size = np.abs(guess[stocks]) + given[3 * count + stocks]
+            is_open = (np.abs(error) > SOLVER_ERROR * size).any(axis=0)
+            if not is_open.any() or rounds == _MOST_ROUNDS:
+                break
+            stretch = np.divide(step, last_error - error, out=np.ones(step.shape), where=last_error != error)
+            step, last_error = (
+                is_open * error * np.clip(stretch, 1, 1 if self.model.integer.any() else _LONGEST_STEP),
+                error,
+            )
+            guess[stocks] += step
+            found = self._nearest(given := self._given(state, guess), orders)
+        # No supply meets the rows on these paths, as when they ask for more sales than there is demand.
+        found.columns[:, is_open], given[:, is_open] = first.columns[:, is_open], first_given[:, is_open]
+        reads_shortage = self.is_binding & self.rows.given[:, 4 * count : 6 * count].any(axis=1)
+        found.missed[:, is_open] = first.missed[:, is_open] | reads_shortage[:, None]
+        return found, given

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
+from scipy.sparse import csgraph, linalg
 
 from pyomo_stochplan._checks import Array
 from pyomo_stochplan._tolerances import NOTHING, PLAN_ERROR, TINY
@@ -46,6 +46,28 @@ def _sharing_groups(matrix: sparse.csr_array, wished: Array) -> sparse.csr_array
     return sparse.csr_array((labels[:, None] == shared) * 1.0)
 
 
+def _units(matrix: sparse.csr_array, wished: Array) -> tuple[Array, Array]:
+    """By row and by column, amounts that are worth about the same, as one worker and what one worker makes.
+
+    They bring the coefficients as near to 1 as can be. Among columns that share rows, the largest unit of a wished one
+    is 1, so that a row which is missed by its unit spares no more than about a unit of departure from the wishes.
+    """
+    count, size = matrix.shape[0], sum(matrix.shape)
+    rows, columns = matrix.nonzero()
+    if not len(rows):
+        return np.ones(count), np.ones(size - count)
+    each = sparse.eye_array(size, format="csr")
+    links = each[rows] - each[count + columns]
+    exponents = linalg.lsqr(links, np.log2(np.abs(matrix[rows, columns])))[0]
+    groups, labels = csgraph.connected_components(links.T @ links, directed=False)
+    is_anchor = np.isin(np.arange(size), count + wished)
+    is_anchor |= ~np.isin(labels, labels[is_anchor])
+    largest = np.full(groups, -np.inf)
+    np.maximum.at(largest, labels[is_anchor], exponents[is_anchor])
+    units = 2.0 ** np.round(exponents - largest[labels])
+    return units[:count], units[count:]
+
+
 class Closest:
     """Solves rows for many cases at once.
 
@@ -57,8 +79,8 @@ class Closest:
 
     def __init__(self, rows: Rows, wished: Array, shares: Array | None = None) -> None:
         count, columns = rows.matrix.shape
-        largest = abs(rows.matrix).max(axis=1).toarray().ravel() if columns and count else np.zeros(count)
-        self._row_unit, self._columns, wishes = np.where(largest > 0, largest, 1.0), columns, len(wished)
+        self._row_unit, self._column_unit = _units(rows.matrix, wished)
+        self._columns, wishes = columns, len(wished)
         matrix = sparse.csr_array(sparse.diags_array(1 / self._row_unit) @ rows.matrix)
         picks, each = sparse.eye_array(columns, format="csr")[wished], sparse.eye_array(wishes)
         groups = sparse.csr_array((wishes, 0)) if shares is None else _sharing_groups(matrix, wished)
@@ -103,4 +125,5 @@ class Closest:
         """By case: x, and whether each row is missed. The arguments too have the cases on their last axis."""
         needed = needed / self._row_unit[:, None]
         x, slack = np.split(self._parametric.solve(np.vstack([needed, wishes])), [self._columns])
-        return x, slack > PLAN_ERROR * np.maximum(np.abs(needed), np.abs(x).max(axis=0, initial=0)) + NOTHING
+        size = np.abs(x / self._column_unit[:, None]).max(axis=0, initial=0)
+        return x, slack > PLAN_ERROR * np.maximum(np.abs(needed), size) + NOTHING

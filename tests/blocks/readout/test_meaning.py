@@ -145,3 +145,34 @@ def test_a_comparison_says_if_its_policies_pay_for_different_models():
         sp.compare(PROBLEM, policies, paths=1)
     with pytest.warns(sp.ModelWarning, match="'rolling' pays the charge 'tax', and 'rule' does not"):
         sp.compare(PROBLEM, policies | {"rule": sp.BaseStock(12)}, paths=1)
+
+
+def share_of_the_block(b):
+    b.share = pyo.Constraint(b.periods, rule=lambda b, t: x(b, t) <= 60 / len(b.periods))
+
+
+@pytest.mark.parametrize("run", ["rolling", "rule"])
+@pytest.mark.parametrize(
+    "customize, name",
+    [
+        (share_of_the_block, "share"),
+        (lambda b: b.charge("tax", {t: 0.9**k * x(b, t) for k, t in enumerate(b.periods)}), "tax"),
+        (lambda b: x(b, b.periods.first()).fix(2), "production"),
+        (lambda b: b.inventory["x", b.periods.last()].setub(9), "inventory"),
+    ],
+)
+def test_numbers_and_bounds_that_move_with_the_block_are_named(run, customize, name):
+    with pytest.warns(sp.ModelWarning, match=f"{name}.* depends on where its block begins or ends"):
+        RUNS[run](customize)
+
+
+def test_a_big_m_may_depend_on_the_block():
+    def customize(b):
+        b.open = pyo.Var(b.periods, within=pyo.Binary)
+        b.switch = pyo.Constraint(b.periods, rule=lambda b, t: x(b, t) <= 40 * len(b.periods) * b.open[t])
+        b.charge("opening", b.open)
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        RUNS["rule"](customize)
+    assert not caught

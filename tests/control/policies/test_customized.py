@@ -265,3 +265,92 @@ def test_a_trained_policy_does_not_run_under_another_model():
 def test_the_digest_that_saved_policies_hold_stays_as_it_is():
     said = b"period 1\n-1 production[x,plant,t] + 6 1 >= 0\ncharges tax = 2 production[x,plant,t]\n"
     assert digest_of_user_model(System(TAXED)) == hashlib.blake2b(said, digest_size=16).hexdigest()
+
+
+def first_orders(problem, policy):
+    return by_path(sp.simulate(problem, policy, 1, traces=True), "orders", "quantity")[0]
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e4, 1e7])
+@pytest.mark.parametrize("limited, orders", [("production", [6, 6]), ("inventory", [11, 5])])
+def test_a_limit_holds_in_any_unit(unit, limited, orders):
+    def two_halls(b):
+        amount = made(b) if limited == "production" else {t: b.inventory["x", t] for t in b.periods}
+        b.halls = pyo.Var(b.periods)
+        b.room = pyo.Constraint(b.periods, rule=lambda b, t: amount[t] <= 3 * unit * b.halls[t])
+        b.at_most_two = pyo.Constraint(b.periods, rule=lambda b, t: b.halls[t] <= 2)
+
+    problem = single(5 * unit, 2, backorder_cost=9, customize=two_halls)
+    assert first_orders(problem, sp.BaseStock(20 * unit)) / unit == approx(orders)
+
+
+@pytest.mark.parametrize(
+    "shortage, row, excess",
+    [
+        ("backorder_cost", lambda b, t: b.backlog["x", t] <= 0.05, lambda y, d: 0.05 - np.maximum(d - y, 0)),
+        ("lost_sale_cost", lambda b, t: b.sales["x", t] >= 4, lambda y, d: np.minimum(y, d) - 4),
+        ("lost_sale_cost", lambda b, t: b.inventory["x", t] >= 3, lambda y, d: np.maximum(y - d, 0) - 3),
+    ],
+    ids=["backlog", "sales", "stock under lost sales"],
+)
+def test_an_order_is_raised_just_enough_for_a_row_on_expected_shortage(shortage, row, excess):
+    def customize(b):
+        b.row = pyo.Constraint(b.periods, rule=row)
+
+    problem, demand = single(sp.Poisson(5), 1, customize=customize, **{shortage: 9}), np.arange(60)
+    (order,) = first_orders(problem, sp.BaseStock(1))
+    assert excess(order, demand) @ stats.poisson.pmf(demand, 5) == approx(0, abs=1e-5)
+
+
+@pytest.mark.parametrize("capacity, overtime", [(4, 2), (12, 0)])
+def test_a_rule_pays_overtime_beyond_an_edited_capacity(capacity, overtime):
+    def customize(b):
+        for t in b.periods:
+            b.capacity["plant", t] = capacity
+
+    problem = single(20, 2, backorder_cost=9, capacity=8, overtime_cost=3, overtime_limit=2, customize=customize)
+    for verb in sp.simulate, sp.evaluate:
+        assert verb(problem, sp.BaseStock(20)).costs.get("overtime", 0) == approx(3 * overtime)
+
+
+def test_a_rule_pays_for_a_set_up_that_a_constraint_calls_for():
+    def customize(b):
+        b.always = pyo.Constraint(b.periods, rule=lambda b, t: b.setup["x", "plant", t] >= 1)
+
+    problem = single(5, 3, backorder_cost=9, setup_cost=3, customize=customize)
+    assert sp.simulate(problem, sp.ReorderPoint(2, 12), 1).costs["setup"] == approx(3)
+
+
+def over_in_blocks(b):
+    b.month = pyo.Block(b.periods)
+    for t in b.periods:
+        b.month[t].over = pyo.Var(within=pyo.NonNegativeReals)
+    return {t: b.month[t].over for t in b.periods}
+
+
+def over_by_name(b):
+    for t in b.periods:
+        b.add_component(f"over in {t}", pyo.Var(within=pyo.NonNegativeReals))
+    return {t: b.component(f"over in {t}") for t in b.periods}
+
+
+def over_in_a_list(b):
+    b.over = pyo.VarList(within=pyo.NonNegativeReals)
+    return {t: b.over.add() for t in b.periods}
+
+
+def over_in_two_halls(b):
+    b.over = pyo.Var(b.periods, [1, 2], within=pyo.NonNegativeReals)
+    return {t: b.over[t, 1] + b.over[t, 2] for t in b.periods}
+
+
+@pytest.mark.parametrize("declare", [over_in_blocks, over_by_name, over_in_a_list, over_in_two_halls])
+@pytest.mark.parametrize("policy", [sp.BaseStock(9), sp.RollingHorizon(2)], ids=["rule", "rolling"])
+def test_rent_is_on_real_stock_however_its_variable_is_declared(declare, policy):
+    def customize(b):
+        over = declare(b)
+        b.overflow = pyo.Constraint(b.periods, rule=lambda b, t: over[t] >= b.inventory["x", t] - 2)
+        b.charge("rent", over)
+
+    run = sp.simulate(single(sp.Poisson(5), 4, backorder_cost=9, customize=customize), policy, 20, seed=0, traces=True)
+    assert run.costs["rent"] == approx(np.maximum(by_path(run, "inventory", "inventory") - 2, 0).mean())
