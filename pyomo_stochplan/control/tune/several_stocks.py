@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from functools import cache, reduce
 from itertools import product
 from typing import NamedTuple
 
@@ -82,13 +82,20 @@ class _Descent:
         return _Point(float(trial.missed.sum()), trial.cost, levels)
 
     def settled(self, levels: Array) -> _Point:
-        """The levels, with each stock that only customers draw on at its best."""
+        """The levels, with each stock that only customers draw on at its best.
+
+        A run can advise a shift that does not pay, as where a capacity binds or the user charges for stock. So the best
+        of the levels on the way is taken.
+        """
+        passed = []
         for _ in range(_FREE_ROUNDS):
-            shift = np.nan_to_num(self.trial(levels).wanted, posinf=0, neginf=0) * self._following
+            trial = self.trial(levels)
+            shift = np.nan_to_num(trial.wanted, posinf=0, neginf=0) * self._following
             if not shift.any():
                 break
+            passed.append(_Point(float(trial.missed.sum()), trial.cost, levels))
             levels = levels + shift.astype(int)
-        return self.repaired(levels)
+        return reduce(lambda best, point: point if point.beats(best) else best, passed, self.repaired(levels))
 
     def _directions(self, stocks: Array) -> Iterator[Array]:
         """Each level alone; the components of a route together; and stock moved from those to what they go into.
@@ -180,6 +187,11 @@ def search_levels(
     coarse = _Descent(joint, few, done) if few < joint.trials.paths else fine
     best = coarse.descend(coarse.settled(joint.start), [*_COARSE_STRIDES, _FINE_STRIDES[0]])
     if kind is ReorderPoint:
+        # On a shared line, a run's advice can lead to levels so high that the line is always full and no move tells.
+        unadvised = coarse.descend(
+            coarse.repaired(joint.start - joint.lots // 2 * joint.self_setting), _COARSE_STRIDES, each_alone=True
+        )
+        best = unadvised if unadvised.beats(best) else best
         best = coarse.descend(coarse.with_best_lots(best), [_COARSE_STRIDES[-1], _FINE_STRIDES[0]])
     best = fine.descend(fine.settled(best.levels), _FINE_STRIDES)
     best = fine.descend(best, _FINE_STRIDES[1::2], each_alone=True)

@@ -183,3 +183,28 @@ def test_a_users_limit_below_mean_demand_leaves_no_steady_state():
         sp.tune(
             sp.PlanningProblem(4, [item], [sp.Source("plant")], customize=limit), sp.BaseStock, long_run=True, paths=20
         )
+
+
+PAIR = [
+    sp.Item("a", sp.Poisson(4), holding_cost=1, backorder_cost=9),
+    sp.Item("b", sp.Poisson(3), holding_cost=1, backorder_cost=3),
+]
+
+
+def cost_on_the_same_paths(problem, rule):
+    return sp.simulate(problem, rule, paths=50, seed=0).cost.mean
+
+
+def test_levels_do_not_run_away_where_a_shared_capacity_binds():
+    problem = sp.PlanningProblem(5, PAIR, [sp.Source("line", capacity=8)])
+    rules = [sp.BaseStock({"a": a, "b": b}) for a, b in itertools.product(range(6, 12), range(2, 7))]
+    tuned = sp.tune(problem, sp.BaseStock, paths=50, seed=0)
+    assert cost_on_the_same_paths(problem, tuned) <= min(cost_on_the_same_paths(problem, rule) for rule in rules)
+
+
+def test_reorder_points_do_not_run_away_where_set_ups_take_time():
+    problem = sp.PlanningProblem(5, PAIR, [sp.Source("line", capacity=14, setup_time=3, setup_cost=6)])
+    grid = itertools.product((2, 4, 6), (8, 10, 13), (0, 2), (5, 8))
+    rules = [sp.ReorderPoint({"a": a, "b": b}, {"a": top_a, "b": top_b}) for a, top_a, b, top_b in grid]
+    tuned = sp.tune(problem, sp.ReorderPoint, paths=50, seed=0)
+    assert cost_on_the_same_paths(problem, tuned) <= 1.03 * min(cost_on_the_same_paths(problem, rule) for rule in rules)
