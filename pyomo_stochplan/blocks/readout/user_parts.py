@@ -79,7 +79,7 @@ class UserParts:
     @cached_property
     def _families(self) -> dict[tuple[str, ...], list[VarData]]:
         """The user's variables, by `_family`."""
-        families = defaultdict(list)
+        families: dict[tuple[str, ...], list[VarData]] = defaultdict(list)
         for component in self._model.component_objects(pyo.Var):
             if id(component) not in self._ours and (members := list(component.values())):
                 families[_family(members[0])] += members
