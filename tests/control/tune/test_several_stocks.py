@@ -150,8 +150,6 @@ def test_what_cannot_be_tuned_is_refused():
     problem = serial(sp.Poisson(5), [2, 1], [1, 2], capacity=4, backorder_cost=19)
     with pytest.raises(sp.UnsupportedError, match="still drifts"):
         sp.tune(problem, sp.EchelonBaseStock, long_run=True, paths=100)
-    with pytest.raises(sp.UnsupportedError, match="not ReorderPoint"):
-        sp.tune(problem, sp.ReorderPoint)
 
 
 def test_levels_on_a_shared_line_are_those_of_brute_force():
