@@ -154,6 +154,29 @@ def whole_lots():
     return Row("rolling path: set-ups and lot multiples", ours, theirs, "a plain Pyomo loop on the same demand", note)
 
 
+def limit_and_tax(b):
+    b.limit = pyo.Constraint(b.periods, rule=lambda b, t: b.production["x", "plant", t] <= 6)
+    b.charge("tax", {t: 2 * b.production["x", "plant", t] for t in b.periods})
+
+
+def nearest_by_hand(wish):
+    m = pyo.ConcreteModel()
+    m.order, m.change = pyo.Var(bounds=(0, None)), pyo.Var()
+    m.rows = pyo.ConstraintList(rule=[m.order <= 6, m.change >= m.order - wish, m.change >= wish - m.order])
+    m.distance = pyo.Objective(expr=m.change)
+    pyo.SolverFactory("highs").solve(m)
+
+
+def rule_under_customize(paths=1000, periods=100):
+    item = sp.Item("x", sp.Poisson(5), holding_cost=1, backorder_cost=9)
+    problem = sp.PlanningProblem(periods, [item], [sp.Source("plant")], customize=limit_and_tax)
+    ours, _ = timed(lambda: sp.simulate(problem, sp.BaseStock(9), paths, seed=0), 2)
+    theirs, _ = timed(lambda: [nearest_by_hand(wish % 12) for wish in range(100)])
+    note = f"{paths:,} paths x {periods} periods in {ours:.1f} s"
+    name = "a rule's decision under a limit and a charge"
+    return Row(name, ours / (paths * periods), theirs / 100, "rebuilding the Pyomo model", note)
+
+
 def run():
     sp.simulate(PAPER.problem(12), sp.RollingHorizon(WINDOW), 2)
     loop_by_hand(PAPER, 2)
@@ -168,6 +191,7 @@ def run():
     yield rolling("a window with ten set-ups", replace(PAPER, capacity=30, setup=20), 2000, 100, 60)
     yield rolling("the same on few paths", replace(PAPER, capacity=30, setup=20), 5, 40, 60)
     yield whole_lots()
+    yield rule_under_customize()
     for paths, periods in ((5000, 1000), (5000, 10_000)):
         problem = sp.PlanningProblem(
             periods,
