@@ -22,8 +22,8 @@ from pyomo_stochplan.results.policies import EchelonBaseStock, OrderingRule, Reo
 
 _LEAST_WARMUP, _MOST_WARMUP = 30, 2000
 _LONGEST_CYCLE = 200
-_FULL_RUN = 1200
-"""A longer run has fewer paths in proportion."""
+_FULL_RUN, _FEWEST_PATHS = 1200, 20
+"""A longer run has fewer paths in proportion, but enough to tell a drift from chance."""
 
 
 class JointTrial(NamedTuple):
@@ -147,7 +147,7 @@ class JointLevels:
         warmup = max(_LEAST_WARMUP, 4 * self.system.replenishment_time)
         while True:
             periods = WARMUPS_IN_A_RUN * warmup
-            paths = math.ceil(self.trials.options.paths * min(_FULL_RUN / periods, 1))
+            paths = max(math.ceil(self.trials.options.paths * min(_FULL_RUN / periods, 1)), _FEWEST_PATHS)
             self._require_room(periods, paths)
             self.trials.run_for(periods, warmup, paths)
             net = self._tried(self.start, paths)[1]

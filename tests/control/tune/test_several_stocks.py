@@ -174,7 +174,7 @@ def test_reorder_points_on_an_ample_shared_line_come_close_to_the_exact_ones():
 def test_a_users_limit_below_mean_demand_leaves_no_steady_state():
     def limit(b):
         for t in b.periods:
-            b.production["x", "plant", t].setub(4)
+            b.production["x", "plant", t].setub(2)
 
     item = sp.Item("x", sp.Poisson(5), 1, backorder_cost=9)
     with pytest.raises(sp.UnsupportedError, match="still drifts"):
