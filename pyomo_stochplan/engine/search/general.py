@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_stochplan._checks import Array
-from pyomo_stochplan._tolerances import PLAN_ERROR
+from pyomo_stochplan._tolerances import PLAN_ERROR, SOLVER_ERROR
 from pyomo_stochplan.engine.backends.highs import ABSOLUTE_GAP, Engine, Run
 from pyomo_stochplan.engine.program import Program
 from pyomo_stochplan.engine.search.cuts import Separator
@@ -39,15 +39,21 @@ _CLOSE, _FAR = 1e-3, 1e-2
 
 
 def _in_solver_units(engine: Engine) -> Program:
-    """The program as HiGHS has it, with each row of one term also written as a bound of its column."""
+    """The program as HiGHS has it, with each row of one term also written as a bound of its column.
+
+    Its bounds cross where such a row, or one without any term, cannot be met.
+    """
     n, matrix = engine.n, engine.units.scaled(engine.matrix())
     low, high, terms = engine.low / engine.unit, engine.high / engine.unit, matrix.tocoo()
     alone = (np.bincount(terms.row)[terms.row] == 1) & (terms.data != 0)
     ends = np.sort([end[n + terms.row[alone]] / terms.data[alone] for end in (low, high)], axis=0)
     np.maximum.at(low, terms.col[alone], ends[0])
     np.minimum.at(high, terms.col[alone], ends[1])
+    empty = n + np.flatnonzero(np.bincount(terms.row, terms.data != 0, matrix.shape[0]) == 0)
+    low[empty], high[empty] = np.maximum(low[empty], 0), np.minimum(high[empty], 0)
+    low = np.where(low > high + SOLVER_ERROR, low, np.minimum(low, high))
     cost, offset = engine.cost * engine.unit[:n] / engine.money, engine.offset / engine.money
-    return replace(engine.program, cost=cost, offset=offset, matrix=matrix, low=np.minimum(low, high), high=high)
+    return replace(engine.program, cost=cost, offset=offset, matrix=matrix, low=low, high=high)
 
 
 def _without_bounds_as_rows(program: Program) -> Program:
@@ -170,6 +176,8 @@ class GeneralSearch:
 
     def _by_heuristics(self, start: Start | None) -> None:
         engine, whole = self._engine, _in_solver_units(self._engine)
+        if (whole.low > whole.high).any():  # there is no plan to find, as HiGHS will see at once
+            return
         unit, flows = engine.unit[: engine.n], Flows(whole)
         program = _without_bounds_as_rows(whole)
         separator = Separator(program, flows)

@@ -98,6 +98,22 @@ def test_a_start_that_does_not_fit_is_repaired():
     assert found.within(0.2)
 
 
+@pytest.mark.usefixtures("without_highs_on_the_whole")
+@pytest.mark.parametrize("conflict", ["two rows", "a row and a bound", "a row and a fixed variable"])
+def test_rules_on_one_variable_that_contradict_each_other_are_named(conflict):
+    m = model_for(sp.PlanningProblem(5, [sp.Item("x", 10, 1)], [sp.Source("line", setup_cost=40)]))
+    lot, setup = m.plan.production["x", "line", 3], m.plan.setup["x", "line", 3]
+    m.rule = pyo.Constraint(expr=lot >= 30 if conflict == "two rows" else setup >= 1)
+    if conflict == "two rows":
+        m.other_rule = pyo.Constraint(expr=lot <= 20)
+    elif conflict == "a row and a bound":
+        setup.setub(0)
+    else:
+        setup.fix(0)
+    with pytest.raises(sp.InfeasibleError, match="rule"):
+        sp.solve(m, "milp")
+
+
 def test_economic_set_ups_are_optimal_where_capacity_is_ample():
     problem = MIXES["nostockout_setups"](3, 12, 1)
     problem = dataclasses.replace(problem, sources=[dataclasses.replace(problem.sources[0], capacity=1e6)])
