@@ -92,7 +92,8 @@ class FixAndOptimise:
 
     def improved(self, x: Array, budget: Budget, suffices: Callable[[Array], bool]) -> Array:
         """A plan that is no dearer. Parts grow whenever they stop paying, until they are too large to be quick."""
-        size, idle, total, cost = _FIRST_SIZE, 0, int(self._open.sum()), self._program.cost
+        idle, total, cost = 0, int(self._open.sum()), self._program.cost
+        size = min(_FIRST_SIZE, max(total // 2, 2))  # a program with few whole numbers gets smaller parts
         while 2 * size <= total and size <= _LARGEST_SIZE and not (budget.is_spent or suffices(x)):
             if (free := self._draw(size))[self._open].any():
                 before, x = x, self._solved(x, free, budget)
